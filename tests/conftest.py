@@ -1,0 +1,21 @@
+"""Public data for tests. It is not part of the project, so its tests skip where it is absent."""
+
+import os
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).resolve().parent.parent
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    """`public_data("nist-strd")` is that folder in $TORCHLS_TEST_DATA or ../shared/data."""
+
+    def find(name):
+        folder = Path(os.environ.get("TORCHLS_TEST_DATA", ROOT.parent / "shared" / "data"))
+        if not (folder / name).exists():
+            pytest.skip(f"{name} is not in {folder}; TORCHLS_TEST_DATA names another folder")
+        return folder / name
+
+    return find

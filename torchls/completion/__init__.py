@@ -1,0 +1,1 @@
+"""The factorization model, its trainers, metrics and stored forms. `torchls` exports them."""
