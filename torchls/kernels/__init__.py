@@ -1,0 +1,1 @@
+"""Hot loops on plain tensors, one backend a file. Nothing here is public."""

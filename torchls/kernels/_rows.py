@@ -1,0 +1,39 @@
+"""Row solves on any backend."""
+
+import importlib
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from torchls.kernels._problem import Outcome, RowProblem, SparseRows, Unknowns
+from torchls.kernels._rows_singular import solve_singular_rows
+
+
+class RowSolver(Protocol):
+    """Sparse rows, laid out for one backend. `kernels/_rows_<backend>.py` has one as `Solver`."""
+
+    rows: SparseRows
+
+    def __init__(
+        self, rows: SparseRows, device: torch.device, dtype: torch.dtype, work_bytes: int | None
+    ) -> None:
+        """Take rows that are on the CPU. `work_bytes` bounds the temporary memory of a solve."""
+
+    def solve(self, problem: RowProblem, unknowns: Unknowns) -> Outcome:
+        """Overwrite the unknowns, without waiting for the device."""
+
+
+def solver_class(backend: str) -> type[RowSolver]:
+    return importlib.import_module(f"torchls.kernels._rows_{backend}").Solver
+
+
+def finish(rows: SparseRows, problem: RowProblem, unknowns: Unknowns, outcome: Outcome) -> Tensor:
+    """Solve what Cholesky's method could not, and return each row's squared error."""
+    unsolved = outcome.unsolved
+    if not problem.penalized and problem.shared_gram is None:
+        lengths = rows.offsets.diff().to(unsolved.device)
+        unsolved = unsolved | ((lengths > 0) & (lengths <= problem.fixed.shape[1]))
+    if unsolved.any():
+        solve_singular_rows(rows, problem, unknowns, unsolved.nonzero().flatten(), outcome.errors)
+    return outcome.errors

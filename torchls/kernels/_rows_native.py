@@ -1,0 +1,60 @@
+"""Row solves on the CPU, in C++."""
+
+import itertools
+
+import torch
+
+from torchls.kernels import _cpu
+from torchls.kernels._native import buffer, instruction_set, padded_copy, padded_width
+from torchls.kernels._problem import Outcome, RowProblem, SparseRows, Unknowns
+
+# Python handles Ctrl-C between calls, so each call gets about a second's worth of arithmetic.
+_PRODUCTS_PER_CALL = 2**36
+
+
+class Solver:
+    def __init__(
+        self, rows: SparseRows, device: torch.device, dtype: torch.dtype, work_bytes: int | None
+    ) -> None:
+        self.rows = rows._replace(values=rows.values.to(dtype))
+
+    def solve(self, problem: RowProblem, unknowns: Unknowns) -> Outcome:
+        num_rows, rank = unknowns.factors.shape
+        width = padded_width(rank, problem.fixed.dtype)
+        fixed = padded_copy(problem.fixed, len(problem.fixed), width)
+        gram = problem.shared_gram
+        gram = None if gram is None else padded_copy(gram, width, width)
+        outcome = Outcome(fixed.new_empty(num_rows), fixed.new_empty(num_rows, dtype=torch.bool))
+        for start, stop in itertools.pairwise(self._call_bounds(width)):
+            part = unknowns.narrow(start, stop)
+            _cpu.solve_rows(
+                offsets=buffer(self.rows.offsets[start : stop + 1]),
+                columns=buffer(self.rows.columns),
+                values=buffer(self.rows.values),
+                fixed=buffer(fixed),
+                fixed_biases=buffer(problem.fixed_biases),
+                shared_gram=buffer(gram),
+                shift=problem.shift,
+                scale=problem.scale,
+                penalty=problem.penalty,
+                penalty_per_entry=problem.penalty_per_entry,
+                bias_penalty=problem.bias_penalty,
+                pivot_floor=problem.pivot_floor,
+                cg_steps=problem.cg_steps,
+                factors=buffer(part.factors),
+                biases=buffer(part.biases),
+                noise=buffer(part.noise),
+                errors=buffer(outcome.errors[start:stop]),
+                unsolved=buffer(outcome.unsolved[start:stop]),
+                instruction_set=instruction_set(),
+                threads=torch.get_num_threads(),
+            )
+        return outcome
+
+    def _call_bounds(self, width: int) -> list[int]:
+        offsets = self.rows.offsets.numpy()
+        num_rows = len(offsets) - 1
+        products = (int(offsets[-1] - offsets[0]) + num_rows * width // 3) * width**2
+        calls = -(-products // (_PRODUCTS_PER_CALL * torch.get_num_threads()))
+        cuts = [offsets[0] + (offsets[-1] - offsets[0]) * call // calls for call in range(1, calls)]
+        return [0, *offsets.searchsorted(cuts).tolist(), num_rows]

@@ -1,0 +1,133 @@
+// What all bindings share: checked views of Python buffers, the GIL, and errors.
+#pragma once
+
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+
+#include <initializer_list>
+#include <new>
+#include <stdexcept>
+#include <string>
+
+#include "kernels.h"
+
+namespace torchls {
+
+inline void require(bool holds, const std::string& otherwise) {
+    if (!holds) throw std::invalid_argument(otherwise);
+}
+
+// Throws unless every index lies in [0, limit).
+inline void require_below(const std::int32_t* indices, Index count, Index limit, const char* what) {
+    const auto bound = std::uint32_t(std::min<Index>(limit, Index(1) << 31));
+    std::uint32_t outside = 0;
+    for (Index i = 0; i < count; ++i) outside |= std::uint32_t(indices[i]) >= bound;
+    if (outside) throw std::invalid_argument(std::string(what) + " hold an index out of range");
+}
+
+// Throws unless the `count` + 1 offsets ascend within [0, limit].
+inline void require_ascending(const Index* offsets, Index count, Index limit) {
+    require(count >= 0 && offsets[0] >= 0 && offsets[count] <= limit &&
+                std::is_sorted(offsets, offsets + count + 1),
+            "offsets must ascend and stay within the entries");
+}
+
+// A contiguous array, or None, held for as long as this object lives.
+class Buffer {
+public:
+    static constexpr Index kAny = -1;
+
+    Buffer(PyObject* object, const char* name) : name_(name) {
+        if (object == Py_None) return;
+        if (PyObject_GetBuffer(object, &view_, PyBUF_C_CONTIGUOUS | PyBUF_FORMAT) != 0) {
+            PyErr_Clear();
+            throw std::invalid_argument(name_ + " must be a contiguous array");
+        }
+        given_ = true;
+    }
+    Buffer(const Buffer&) = delete;
+    ~Buffer() {
+        if (given_) PyBuffer_Release(&view_);
+    }
+
+    bool given() const { return given_; }
+
+    Index size(int dimension) const {
+        require(given_ && dimension < view_.ndim, name_ + " has too few dimensions");
+        return view_.shape[dimension];
+    }
+
+    template <class T>
+    bool holds() const {
+        const char* codes = std::is_same_v<T, bool> ? "?" : std::is_integral_v<T> ? "ilq" : "fd";
+        return given_ && view_.itemsize == sizeof(T) && std::strlen(view_.format) == 1 &&
+               std::strchr(codes, view_.format[0]);
+    }
+
+    // The data, once type, shape and alignment are right. T is const unless they will be written.
+    template <class T>
+    T* data(std::initializer_list<Index> shape) const {
+        require(holds<std::remove_const_t<T>>(), name_ + " has the wrong element type");
+        require(std::is_const_v<T> || !view_.readonly, name_ + " must be writable");
+        require(reinterpret_cast<std::uintptr_t>(view_.buf) % alignof(T) == 0,
+                name_ + " is not aligned");
+        const auto fits = [](Index wanted, Index found) { return wanted == kAny || wanted == found; };
+        require(std::equal(shape.begin(), shape.end(), view_.shape, view_.shape + view_.ndim, fits),
+                name_ + " has the wrong shape");
+        return static_cast<T*>(view_.buf);
+    }
+
+    template <class T>
+    T* data_or_null(std::initializer_list<Index> shape) const {
+        return given_ ? data<T>(shape) : nullptr;
+    }
+
+private:
+    std::string name_;
+    Py_buffer view_{};
+    bool given_ = false;
+};
+
+// The keyword arguments of a call.
+class Arguments {
+public:
+    explicit Arguments(PyObject* keywords) : keywords_(keywords) {}
+
+    Buffer buffer(const char* name) const { return Buffer(find(name), name); }
+
+    double number(const char* name) const {
+        const double value = PyFloat_AsDouble(find(name));
+        require(!PyErr_Occurred(), std::string(name) + " must be a number");
+        return value;
+    }
+
+    int count(const char* name) const {
+        const double value = number(name);
+        require(value >= 0 && value <= 1e9, std::string(name) + " must be from 0 to 1e9");
+        return int(value);
+    }
+
+    // The one that the argument `instruction_set` names, if this CPU has it.
+    const InstructionSet& instruction_set() const;
+
+private:
+    PyObject* find(const char* name) const {
+        PyObject* value = keywords_ ? PyDict_GetItemString(keywords_, name) : nullptr;
+        require(value != nullptr, std::string("the keyword argument ") + name + " is missing");
+        return value;
+    }
+
+    PyObject* keywords_;
+};
+
+class WithoutGil {
+public:
+    ~WithoutGil() { PyEval_RestoreThread(state_); }
+
+private:
+    PyThreadState* const state_ = PyEval_SaveThread();
+};
+
+void bind_solve_rows(const Arguments& arguments);
+
+}  // namespace torchls
