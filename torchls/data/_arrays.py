@@ -1,0 +1,93 @@
+"""Users' lists, tensors and columns as NumPy arrays, and passes over them in bounded memory."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchls.errors import DataError, NonFiniteError
+
+BLOCK = 1 << 20
+
+
+class Grouped(NamedTuple):
+    """Compressed sparse rows: row r has `columns[offsets[r]:offsets[r + 1]]` and those values."""
+
+    offsets: Tensor
+    columns: Tensor
+    values: Tensor
+
+
+def blocks(length: int, size: int = BLOCK) -> Iterator[slice]:
+    for start in range(0, length, size):
+        yield slice(start, min(start + size, length))
+
+
+def as_array(data: Any, *, keep_objects: bool = False) -> np.ndarray:
+    """`keep_objects` stops NumPy from rounding or spelling out the entries of a mixed list."""
+    if isinstance(data, Tensor):
+        data = data.detach().cpu()
+        return (data.float() if data.dtype == torch.bfloat16 else data).numpy()
+    if hasattr(data, "__array__"):
+        return np.asarray(data)
+    if isinstance(data, Iterable) and not isinstance(data, str | bytes | list):
+        data = list(data)
+    return np.array(data, dtype=object if keep_objects else None)
+
+
+def as_values(values: Any) -> np.ndarray:
+    """A copy in float32, or in float64 if the values come as an array of that type."""
+    try:
+        given = as_array(values)
+        if given.dtype.kind in "cmM":
+            raise TypeError(f"they are {given.dtype}")
+        is_double = given.dtype == np.float64 and hasattr(values, "__array__")
+        with np.errstate(over="ignore"):
+            array = given.astype(np.float64 if is_double else np.float32)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"values must be real numbers: {error}") from None
+    if not np.isfinite(array).all():
+        position = int(np.isfinite(array).argmin())
+        raise NonFiniteError(
+            f"values[{position}] is {given.flat[position]}, which is not a finite {array.dtype}; "
+            "leave out ratings that are missing or infinite"
+        )
+    return array
+
+
+def as_seconds(times: Any) -> np.ndarray:
+    """Numbers or dates as whole seconds, in 32 bits where they fit."""
+    given = as_array(times)
+    try:
+        if given.dtype.kind in "OUT":
+            given = given.astype("datetime64[s]")
+        if not np.isfinite(given).all():
+            raise ValueError(f"times[{np.isfinite(given).argmin()}] is missing")
+    except (TypeError, ValueError) as error:
+        raise DataError(f"times must be numbers of seconds or dates: {error}") from None
+    if given.dtype.kind == "M":
+        given = given.astype("datetime64[s]")
+    return narrowed(given.astype(np.int64))
+
+
+def narrowed(integers: np.ndarray) -> np.ndarray:
+    fits = integers.size == 0 or (integers.min() >= -(2**31) and integers.max() < 2**31)
+    return integers.astype(np.int32, copy=False) if fits else integers
+
+
+def group(
+    rows: np.ndarray, columns: np.ndarray, values: np.ndarray, shape: tuple[int, int]
+) -> Grouped:
+    """A stable counting sort by row, which keeps repeated pairs."""
+    import scipy.sparse
+
+    entries = scipy.sparse.coo_array((values, (rows, columns)), shape=shape)
+    entries.has_canonical_format = True  # or SciPy would sort each row and add up its repeats
+    matrix = entries.tocsr()
+    return Grouped(
+        torch.from_numpy(matrix.indptr).long(),
+        torch.from_numpy(matrix.indices).int(),
+        torch.from_numpy(matrix.data),
+    )

@@ -1,0 +1,234 @@
+"""The two-way map between raw ids and row numbers."""
+
+import re
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, overload
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchls.data._arrays import as_array, blocks
+from torchls.errors import DataError, ShapeError, StoredFileError
+
+RawId = int | str
+
+_INT64 = np.iinfo(np.int64)
+_PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
+
+
+class Ids:
+    """The distinct raw ids of users or items, in row order: `ids[row]` is that row's id.
+
+    The ids are all 64-bit integers or all strings; a mixture, or a longer integer, makes them
+    strings. An integer and its plain spelling are one id: 7 is "7", but not "007".
+
+    Args:
+        ids: distinct integers or strings, as a list, array or tensor of shape `[rows]`.
+
+    Example:
+        >>> Ids(["ann", "7"]).rows([7, "ann", "bob"])
+        tensor([ 1,  0, -1])
+    """
+
+    def __init__(self, ids: Any) -> None:
+        self._array = _normalized(ids, "ids").copy()
+        if len(set(self._array.tolist())) < len(self._array):
+            raise DataError("ids must be distinct, but some are repeated")
+
+    @classmethod
+    def range(cls, count: int) -> "Ids":
+        """The ids 0 to `count - 1`, each its own row number."""
+        return cls._of(np.arange(count, dtype=np.int64))
+
+    def rows(self, raw: Any) -> Tensor:
+        """Row numbers of raw ids, and -1 for unknown ones: an int64 tensor of `raw`'s shape."""
+        if raw is self:
+            return torch.arange(len(self))
+        asked = raw._array if isinstance(raw, Ids) else as_array(raw, keep_objects=True)
+        flat = _normalized(asked.reshape(-1), "ids")
+        if _is_text(flat) or _is_text(self._array):
+            distinct, codes = _factorize(flat)
+            found = [self._row_of_text.get(str(one), -1) for one in distinct.tolist()]
+            rows = np.array(found, dtype=np.int64)[codes]
+        else:
+            rows = self._rows_of_integers(flat)
+        return torch.from_numpy(rows.reshape(asked.shape))
+
+    def tolist(self) -> list[RawId]:
+        """The ids in row order."""
+        return self._array.tolist()
+
+    def __len__(self) -> int:
+        return len(self._array)
+
+    def __iter__(self) -> Iterator[RawId]:
+        return iter(self.tolist())
+
+    def __contains__(self, raw: object) -> bool:
+        return bool(self.rows(raw) >= 0)
+
+    @overload
+    def __getitem__(self, rows: int) -> RawId: ...
+    @overload
+    def __getitem__(self, rows: slice | list[int] | Tensor | np.ndarray) -> list[RawId]: ...
+    def __getitem__(self, rows: Any) -> Any:
+        return self._array[rows].tolist() if isinstance(rows, slice) else self._take(rows)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Ids):
+            return NotImplemented
+        if _is_text(self._array) != _is_text(other._array):
+            return np.array_equal(_as_text(self._array), _as_text(other._array))
+        return self is other or np.array_equal(self._array, other._array)
+
+    def __repr__(self) -> str:
+        shown = ", ".join(map(repr, self[:5]))
+        return f"Ids([{shown}, ...], {len(self):,} in all)" if len(self) > 5 else f"Ids([{shown}])"
+
+    @classmethod
+    def _of(cls, distinct: np.ndarray) -> "Ids":
+        """Wrap an array known to hold distinct int64s, or distinct strs as objects."""
+        ids = cls.__new__(cls)
+        ids._array = distinct
+        return ids
+
+    def _take(self, rows: Any) -> list[Any]:
+        index = as_array(rows)
+        taken = self._array[index if index.size else index.astype(np.int64)]
+        return taken if isinstance(taken, str) else taken.tolist()
+
+    def _extended(self, other: "Ids") -> "Ids":
+        """These ids, then those of `other` that are new. Integers stay integers if they can."""
+        new = other._array[self.rows(other).numpy() < 0]
+        if len(new) == 0:
+            return self
+        if not _is_text(self._array):
+            new = integers_if_plain(new)
+        if _is_text(self._array) or _is_text(new):
+            return Ids._of(np.concatenate([_as_text(self._array), _as_text(new)]))
+        return Ids._of(np.concatenate([self._array, new]))
+
+    def _to_tensors(self) -> dict[str, Tensor]:
+        if not _is_text(self._array):
+            return {"integers": torch.from_numpy(self._array)}
+        encoded = [text.encode(errors="surrogatepass") for text in self._array]
+        return {
+            "text": torch.from_numpy(np.frombuffer(b"".join(encoded), np.uint8).copy()),
+            "offsets": torch.from_numpy(np.cumsum([0, *map(len, encoded)], dtype=np.int64)),
+        }
+
+    @classmethod
+    def _from_tensors(cls, tensors: Mapping[str, Tensor]) -> "Ids":
+        try:
+            if "integers" in tensors:
+                return cls(tensors["integers"])
+            text, spans = tensors["text"].numpy().tobytes(), pairwise(tensors["offsets"].tolist())
+            return cls([text[start:stop].decode(errors="surrogatepass") for start, stop in spans])
+        except (KeyError, TypeError, ValueError) as error:
+            raise StoredFileError(f"the stored ids are damaged ({error}); restore a copy") from None
+
+    @cached_property
+    def _row_of_text(self) -> dict[str, int]:
+        return {str(one): row for row, one in enumerate(self.tolist())}
+
+    @cached_property
+    def _sorted(self) -> tuple[np.ndarray, np.ndarray]:
+        order = np.argsort(self._array, kind="stable")
+        return self._array[order], order
+
+    def _rows_of_integers(self, asked: np.ndarray) -> np.ndarray:
+        if len(self) == 0:
+            return np.full(len(asked), -1, dtype=np.int64)
+        ascending, order = self._sorted
+        places = np.searchsorted(ascending, asked).clip(max=len(self) - 1)
+        return np.where(ascending[places] == asked, order[places], -1)
+
+
+def encode(raw: Any, what: str) -> tuple[Ids, np.ndarray]:
+    """The distinct ids in ascending order, and each entry's int32 row number among them."""
+    distinct, codes = _factorize(_normalized(raw, what))
+    return Ids._of(distinct), codes
+
+
+def integers_if_plain(ids: np.ndarray) -> np.ndarray:
+    """Text ids as int64 if that loses nothing: no leading zero, sign or digit."""
+    if _is_text(ids) and all(map(_PLAIN_INTEGER.fullmatch, ids)):
+        numbers = list(map(int, ids))
+        if not numbers or (min(numbers) >= _INT64.min and max(numbers) <= _INT64.max):
+            return np.array(numbers, dtype=np.int64)
+    return ids
+
+
+def _is_text(ids: np.ndarray) -> bool:
+    return ids.dtype == object
+
+
+def _as_text(ids: np.ndarray) -> np.ndarray:
+    return ids if _is_text(ids) else ids.astype(str).astype(object)
+
+
+def _normalized(raw: Any, what: str) -> np.ndarray:
+    """One dimension of int64, or of str objects."""
+    ids = raw._array if isinstance(raw, Ids) else as_array(raw, keep_objects=True)
+    if ids.ndim != 1:
+        raise ShapeError(f"{what} must have one dimension, not shape {list(ids.shape)}")
+    kind = ids.dtype.kind
+    if len(ids) == 0 or kind == "i" or (kind == "u" and ids.max() <= _INT64.max):
+        return ids.astype(np.int64, copy=False)
+    if kind == "f" and _are_exact_integers(ids).all():
+        return ids.astype(np.int64)
+    entries = ids.tolist() if kind in "OUTu" else list(ids)
+    types = set(map(type, entries))
+    if types == {str}:
+        return ids.astype(object, copy=False)
+    if types != {int}:
+        entries = [_one_id(entry, what, position) for position, entry in enumerate(entries)]
+        types = set(map(type, entries))
+    if types == {int} and min(entries) >= _INT64.min and max(entries) <= _INT64.max:
+        return np.array(entries, dtype=np.int64)
+    return np.array(list(map(str, entries)), dtype=object)
+
+
+def _are_exact_integers(floats: np.ndarray) -> np.ndarray:
+    return (floats == np.floor(floats)) & (abs(floats) < 2 ** (np.finfo(floats.dtype).nmant + 1))
+
+
+def _one_id(entry: Any, what: str, position: int) -> RawId:
+    if isinstance(entry, Tensor | np.ndarray) and entry.ndim == 0:
+        entry = entry.item()
+    if isinstance(entry, str):
+        return str(entry)
+    if isinstance(entry, bytes):
+        return entry.decode(errors="backslashreplace")
+    if isinstance(entry, int | np.integer) and not isinstance(entry, bool):
+        return int(entry)
+    if isinstance(entry, float | np.floating) and _are_exact_integers(np.asarray(entry)):
+        return int(entry)
+    raise DataError(
+        f"{what}[{position}] is {entry!r}, which is no id: ids are integers or strings (a float "
+        "passes only if it is whole and too small to have lost digits); convert or drop it"
+    )
+
+
+def _factorize(ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if _is_text(ids):
+        entries = ids.tolist()
+        code_of = {text: code for code, text in enumerate(sorted(set(entries)))}
+        codes = np.fromiter(map(code_of.__getitem__, entries), np.int32, len(entries))
+        return np.array(list(code_of), dtype=object), codes
+    if len(ids) == 0 or int(ids.max()) - int(ids.min()) > 4 * len(ids):
+        distinct, inverse = np.unique(ids, return_inverse=True)
+        return distinct, inverse.astype(np.int32)
+    # Ids that lie close together are numbered through a table, which is far quicker than a sort.
+    lowest = ids.min()
+    present = np.zeros(ids.max() - lowest + 1, dtype=bool)
+    for block in blocks(len(ids)):
+        present[ids[block] - lowest] = True
+    table = np.cumsum(present, dtype=np.int32) - 1
+    codes = np.empty(len(ids), dtype=np.int32)
+    for block in blocks(len(ids)):
+        codes[block] = table[ids[block] - lowest]
+    return np.flatnonzero(present) + lowest, codes

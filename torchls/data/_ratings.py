@@ -1,0 +1,251 @@
+"""Ratings in memory: who rated what, how, and when."""
+
+import math
+import zlib
+from collections.abc import Iterator
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchls.data import _splits
+from torchls.data._arrays import Grouped, as_seconds, as_values, blocks, group
+from torchls.data._ids import Ids, encode
+from torchls.data._matrices import Entries, dense_entries, sparse_entries
+from torchls.data._report import Report
+from torchls.errors import DataError, ShapeError
+
+Side = Literal["user", "item"]
+
+
+class Summary(NamedTuple):
+    """Of all the values; `std` divides by their number."""
+
+    mean: float
+    std: float
+    low: float
+    high: float
+
+
+class Ratings:
+    """The observed entries of a users x items matrix, at 12 bytes a rating.
+
+    The order of the ratings is kept, and so are repeated pairs, each as an observation of its own.
+    Users and items are numbered in ascending order of id. There can be 2^31 - 1 of each.
+
+    Args:
+        users: raw ids, integers or strings, as a list, array or tensor of shape `[n]`.
+        items: likewise.
+        values: finite numbers `[n]`; 0 and negative numbers are ratings like any other. They are
+            held as float32 unless they come as a float64 array or tensor. None counts each as 1.
+        times: seconds since 1970, or dates, `[n]`.
+
+    Attributes:
+        user_rows, item_rows: int32 CPU tensors `[n]` of row numbers.
+        values: CPU tensor `[n]`.
+        user_ids, item_ids: the `Ids` that turn row numbers into raw ids and back.
+
+    Example:
+        >>> ratings = Ratings(["ann", "ann", "bob"], [10, 20, 10], [5, 3, 4])
+        >>> len(ratings), ratings.num_users, ratings.user_ids[ratings.user_rows]
+        (3, 2, ['ann', 'ann', 'bob'])
+    """
+
+    user_rows: Tensor
+    item_rows: Tensor
+    values: Tensor
+    user_ids: Ids
+    item_ids: Ids
+    _times: Tensor | None  # int32 where they fit
+    _has_values: bool
+    _report: Report | None = None
+
+    def __init__(self, users: Any, items: Any, values: Any = None, *, times: Any = None) -> None:
+        user_ids, user_rows = encode(users, "users")
+        item_ids, item_rows = encode(items, "items")
+        values = None if values is None else as_values(values)
+        times = None if times is None else as_seconds(times)
+        for name, column in {"items": item_rows, "values": values, "times": times}.items():
+            if column is not None and column.shape != user_rows.shape:
+                raise ShapeError(
+                    f"{name} has shape {list(column.shape)} but users has {list(user_rows.shape)}; "
+                    "give one entry per rating"
+                )
+        self._hold(user_rows, item_rows, values, user_ids, item_ids, times)
+
+    @staticmethod
+    def from_dense(X: Any, mask: Any = None) -> "Ratings":
+        """The entries of `X [users, items]` that are not NaN and, given a `mask`, are True in it.
+
+        The ids are the row and column numbers, including those of empty rows and columns.
+        """
+        return Ratings._from_entries(dense_entries(X, mask))
+
+    @staticmethod
+    def from_sparse(matrix: Any) -> "Ratings":
+        """The stored entries, zeros too, of a sparse torch or SciPy matrix `[users, items]`.
+
+        The ids are the row and column numbers. Repeated entries add up, as in those libraries.
+        """
+        return Ratings._from_entries(sparse_entries(matrix))
+
+    @property
+    def num_users(self) -> int:
+        """The number of user ids. In a split, some may have no ratings."""
+        return len(self.user_ids)
+
+    @property
+    def num_items(self) -> int:
+        """The number of item ids. In a split, some may have no ratings."""
+        return len(self.item_ids)
+
+    @property
+    def times(self) -> Tensor | None:
+        """Seconds since 1970 as an int64 tensor `[n]`, or None."""
+        return None if self._times is None else self._times.long()
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __repr__(self) -> str:
+        counts = f"{len(self):,} ratings, {self.num_users:,} users, {self.num_items:,} items"
+        return f"{type(self).__name__}({counts})"
+
+    def split(self, fraction: float = 0.1, seed: int = 0) -> tuple["Ratings", "Ratings"]:
+        """(train, test), with `fraction` of the ratings drawn at random for the test.
+
+        Like all splits, both parts keep the order of the ratings and share these ids and row
+        numbers. Neither is empty.
+        """
+        return self._divide(_splits.at_random(len(self), fraction, seed))
+
+    def split_by_time(self, fraction: float = 0.1) -> tuple["Ratings", "Ratings"]:
+        """(train, test), with the latest `fraction` as the test. Ties go by the ratings' order."""
+        if self._times is None:
+            reason = self._report and self._report.time_problem
+            raise DataError(
+                f"these ratings have no times to split by: {reason or 'name their column with time'}"
+            )
+        return self._divide(_splits.latest(self._times.numpy(), fraction))
+
+    def split_last(self, count: int = 1) -> tuple["Ratings", "Ratings"]:
+        """(train, test), with each user's last `count` ratings as the test.
+
+        Last means by time, then by the ratings' order. Users with `count` ratings or fewer stay
+        wholly in the training part.
+        """
+        times = None if self._times is None else self._times.numpy()
+        return self._divide(_splits.last_of_each(self.user_rows.numpy(), times, count))
+
+    def folds(self, count: int = 5, *, seed: int = 0) -> Iterator[tuple["Ratings", "Ratings"]]:
+        """`count` random (train, test) pairs, made one at a time. Each rating is tested once."""
+        numbers = _splits.fold_numbers(len(self), count, seed)
+        return (self._divide(numbers == fold) for fold in range(count))
+
+    def hold_out(self, pairs: tuple[Any, Any]) -> tuple["Ratings", "Ratings"]:
+        """(train, test), with the ratings of the given pairs as the test.
+
+        Args:
+            pairs: (users, items), raw ids of shape `[m]` each, as `read_pairs` gives them for a
+                probe file. Every pair must have a rating.
+        """
+        if not isinstance(pairs, tuple | list) or len(pairs) != 2:
+            raise ShapeError("pairs must be (users, items), as read_pairs gives them")
+        users, items = self.user_ids.rows(pairs[0]), self.item_ids.rows(pairs[1])
+        if users.ndim != 1 or users.shape != items.shape or len(users) == 0:
+            raise ShapeError(
+                "the pairs' users and items must both have shape [m] with m > 0, "
+                f"not {list(users.shape)} and {list(items.shape)}"
+            )
+        rows = (self.user_rows.numpy(), self.item_rows.numpy())
+        held, found = _splits.among_pairs(rows, (users.numpy(), items.numpy()))
+        if not found.all():
+            user, item = (list(side)[found.argmin()] for side in pairs)
+            raise DataError(
+                f"{np.count_nonzero(~found):,} of the {len(found):,} pairs to hold out have no "
+                f"rating, first user {user} with item {item}; check that both are of one data set"
+            )
+        return self._divide(held)
+
+    @staticmethod
+    def _from_rows(
+        user_rows: np.ndarray | Tensor,
+        item_rows: np.ndarray | Tensor,
+        values: np.ndarray | Tensor | None,
+        user_ids: Ids,
+        item_ids: Ids,
+        times: np.ndarray | Tensor | None = None,
+    ) -> "Ratings":
+        """Wrap int32 row numbers and finite values, with no check and no copy."""
+        ratings = Ratings.__new__(Ratings)
+        ratings._hold(user_rows, item_rows, values, user_ids, item_ids, times)
+        return ratings
+
+    @staticmethod
+    def _from_entries(entries: Entries) -> "Ratings":
+        rows, columns, values, (num_users, num_items) = entries
+        return Ratings._from_rows(rows, columns, values, Ids.range(num_users), Ids.range(num_items))
+
+    def _hold(
+        self, user_rows: Any, item_rows: Any, values: Any, user_ids: Ids, item_ids: Ids, times: Any
+    ) -> None:
+        self._has_values = values is not None
+        if values is None:
+            values = np.ones(len(user_rows), dtype=np.float32)
+        self.user_rows = torch.as_tensor(user_rows, device="cpu")
+        self.item_rows = torch.as_tensor(item_rows, device="cpu")
+        self.values = torch.as_tensor(values, device="cpu")
+        self._times = None if times is None else torch.as_tensor(times, device="cpu")
+        self.user_ids, self.item_ids = user_ids, item_ids
+
+    def _divide(self, held: np.ndarray) -> tuple["Ratings", "Ratings"]:
+        return self._select(~held), self._select(held)
+
+    def _select(self, chosen: np.ndarray) -> "Ratings":
+        """The ratings that a mask or an index picks, under the same ids."""
+        part = Ratings._from_rows(
+            self.user_rows.numpy()[chosen],
+            self.item_rows.numpy()[chosen],
+            self.values.numpy()[chosen],
+            self.user_ids,
+            self.item_ids,
+            None if self._times is None else self._times.numpy()[chosen],
+        )
+        part._has_values = self._has_values
+        return part
+
+    def _grouped(self, side: Side) -> Grouped:
+        users, items, values = self.user_rows.numpy(), self.item_rows.numpy(), self.values.numpy()
+        if side == "user":
+            return group(users, items, values, (self.num_users, self.num_items))
+        return group(items, users, values, (self.num_items, self.num_users))
+
+    def _counts(self, side: Side) -> Tensor:
+        if side == "user":
+            return torch.bincount(self.user_rows, minlength=self.num_users)
+        return torch.bincount(self.item_rows, minlength=self.num_items)
+
+    def _summary(self) -> Summary:
+        if len(self) == 0:
+            raise DataError("there are no ratings; give at least one")
+        values = self.values.numpy()
+        low, high = float(values.min()), float(values.max())
+        if low == high:  # rounding in the sums would give constant values a tiny spread
+            return Summary(low, 0.0, low, high)
+        mean = float(values.mean(dtype=np.float64))
+        unit = max(high - mean, mean - low)  # keeps the squares from overflowing or vanishing
+        deviations = ((values[block] - np.float64(mean)) / unit for block in blocks(len(values)))
+        squares = sum(np.square(deviation).sum() for deviation in deviations)
+        return Summary(mean, unit * math.sqrt(squares / len(values)), low, high)
+
+    def _fingerprint(self) -> str:
+        """Tells one data set from another by accident; it is no defence against forgery."""
+        ids = [*self.user_ids._to_tensors().values(), *self.item_ids._to_tensors().values()]
+        checksums = []
+        for tensors in ([self.user_rows, self.item_rows], [self.values, *ids]):
+            checksum = 0
+            for tensor in tensors:
+                checksum = zlib.crc32(tensor.contiguous().numpy().data, checksum)
+            checksums.append(f"{checksum:08x}")
+        return "".join(checksums)

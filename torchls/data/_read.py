@@ -1,0 +1,26 @@
+"""Ratings from files."""
+
+from torchls._storage import StrPath
+from torchls.data._ids import integers_if_plain
+from torchls.data._ratings import Ratings
+
+
+def read_ratings(path: StrPath) -> Ratings:
+    """Read user, item, rating and time from a CSV, TSV or MovieLens file."""
+    import pyarrow as pa
+    import pyarrow.csv
+
+    with open(path, "rb") as file:
+        text = file.read().replace(b"::", b"\t")
+    first = text[: text.find(b"\n")].decode()
+    delimiter = "\t" if "\t" in first else ","
+    names = [str(position) for position in range(first.count(delimiter) + 1)]
+    table = pyarrow.csv.read_csv(
+        pa.py_buffer(text),
+        pyarrow.csv.ReadOptions(column_names=names, skip_rows=int("user" in first.lower())),
+        pyarrow.csv.ParseOptions(delimiter=delimiter),
+        pyarrow.csv.ConvertOptions(column_types={"0": "string", "1": "string", "2": "float32"}),
+    )
+    users, items, *rest = (column.to_numpy() for column in table.columns)
+    times = rest[1] if len(rest) > 1 else None
+    return Ratings(integers_if_plain(users), integers_if_plain(items), *rest[:1], times=times)
