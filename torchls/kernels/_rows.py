@@ -20,12 +20,22 @@ class RowSolver(Protocol):
     ) -> None:
         """Take rows that are on the CPU. `work_bytes` bounds the temporary memory of a solve."""
 
+    @staticmethod
+    def arrange(problem: RowProblem) -> RowProblem:
+        """The problem as `solve` takes it. This is done once for all blocks of a matrix."""
+
     def solve(self, problem: RowProblem, unknowns: Unknowns) -> Outcome:
         """Overwrite the unknowns, without waiting for the device."""
 
 
 def solver_class(backend: str) -> type[RowSolver]:
     return importlib.import_module(f"torchls.kernels._rows_{backend}").Solver
+
+
+def solve_rows(backend: str, rows: SparseRows, problem: RowProblem, unknowns: Unknowns) -> Tensor:
+    """Overwrite the unknowns of rows that are solved just once. Returns their squared errors."""
+    solver = solver_class(backend)(rows, problem.fixed.device, problem.fixed.dtype, None)
+    return finish(solver.rows, problem, unknowns, solver.solve(solver.arrange(problem), unknowns))
 
 
 def finish(rows: SparseRows, problem: RowProblem, unknowns: Unknowns, outcome: Outcome) -> Tensor:

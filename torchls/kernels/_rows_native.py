@@ -1,5 +1,6 @@
 """Row solves on the CPU, in C++."""
 
+import dataclasses
 import itertools
 
 import torch
@@ -18,14 +19,20 @@ class Solver:
     ) -> None:
         self.rows = rows._replace(values=rows.values.to(dtype))
 
+    @staticmethod
+    def arrange(problem: RowProblem) -> RowProblem:
+        fixed, gram = problem.fixed, problem.shared_gram
+        width = padded_width(fixed.shape[1], fixed.dtype)
+        return dataclasses.replace(
+            problem,
+            fixed=padded_copy(fixed, len(fixed), width),
+            shared_gram=None if gram is None else padded_copy(gram, width, width),
+        )
+
     def solve(self, problem: RowProblem, unknowns: Unknowns) -> Outcome:
-        num_rows, rank = unknowns.factors.shape
-        width = padded_width(rank, problem.fixed.dtype)
-        fixed = padded_copy(problem.fixed, len(problem.fixed), width)
-        gram = problem.shared_gram
-        gram = None if gram is None else padded_copy(gram, width, width)
+        fixed, num_rows = problem.fixed, len(unknowns.factors)
         outcome = Outcome(fixed.new_empty(num_rows), fixed.new_empty(num_rows, dtype=torch.bool))
-        for start, stop in itertools.pairwise(self._call_bounds(width)):
+        for start, stop in itertools.pairwise(self._call_bounds(fixed.shape[1])):
             part = unknowns.narrow(start, stop)
             _cpu.solve_rows(
                 offsets=buffer(self.rows.offsets[start : stop + 1]),
@@ -33,7 +40,7 @@ class Solver:
                 values=buffer(self.rows.values),
                 fixed=buffer(fixed),
                 fixed_biases=buffer(problem.fixed_biases),
-                shared_gram=buffer(gram),
+                shared_gram=buffer(problem.shared_gram),
                 shift=problem.shift,
                 scale=problem.scale,
                 penalty=problem.penalty,

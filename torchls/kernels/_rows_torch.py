@@ -24,6 +24,10 @@ class Solver:
         self._by_length = RowsByLength(rows.offsets, device)
         self._work_bytes = work_bytes
 
+    @staticmethod
+    def arrange(problem: RowProblem) -> RowProblem:
+        return problem
+
     def solve(self, problem: RowProblem, unknowns: Unknowns) -> Outcome:
         factors, biases, noise = unknowns
         errors = factors.new_zeros(len(factors))

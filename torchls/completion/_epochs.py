@@ -1,0 +1,152 @@
+"""The loop that all trainers share: progress, validation, early stopping and checkpoints."""
+
+import math
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor
+from tqdm import tqdm
+
+from torchls._storage import StrPath
+from torchls.completion._checkpoint import restore_checkpoint, write_checkpoint
+from torchls.completion._metrics import rating_errors
+from torchls.completion._model import MatrixFactorization
+from torchls.completion._processes import Processes
+from torchls.completion._run import Run
+from torchls.data import Ratings
+from torchls.errors import DivergenceError, StoredFileError
+
+if TYPE_CHECKING:
+    from torchls.completion._trainer import Trainer
+
+
+class EpochLoop:
+    """Everything it decides follows from the history, so a resumed fit decides the same."""
+
+    def __init__(
+        self,
+        trainer: "Trainer",
+        model: MatrixFactorization,
+        run: Run,
+        processes: Processes,
+        valid: Ratings | None,
+    ) -> None:
+        self._trainer, self._model, self._run, self._processes = trainer, model, run, processes
+        self._valid = valid
+        self._valid_rows = None if valid is None else model._align(valid)
+        self._valid_figure = "valid_ndcg" if model._objective.implicit else "valid_rmse"
+        self._state = run.state()
+        self._best: dict[str, Tensor] = {}
+        if trainer.patience is not None:
+            self._best = {name: tensor.clone() for name, tensor in self._state.items()}
+
+    def run(self, checkpoint: StrPath | None, identity: dict[str, Any]) -> None:
+        if checkpoint is not None:
+            self._resume(checkpoint, identity)
+        history = self._model.history
+        shown = self._trainer.progress if self._processes.leads else False
+        with (
+            _exit_on_sigterm(),
+            tqdm(
+                desc=type(self._trainer).__name__,
+                total=self._trainer.epochs,
+                initial=len(history),
+                unit="epoch",
+                disable=None if shown is None else not shown,
+            ) as bar,
+        ):
+            if not history:  # so that even a stop in the first epoch leaves a checkpoint
+                self._save(checkpoint, identity)
+            while not self._finished():
+                figures = self._train_epoch()
+                self._save(checkpoint, identity)
+                bar.set_postfix({name: f"{value:.4f}" for name, value in figures.items()}, False)
+                bar.update()
+        for name, tensor in self._best.items():
+            self._state[name].copy_(tensor)
+        self._run.publish()
+
+    def _train_epoch(self) -> dict[str, float]:
+        history = self._model.history
+        number, start = len(history) + 1, time.perf_counter()
+        figures = {self._run.figure: self._run.epoch(number)}
+        seconds = time.perf_counter() - start
+        if not math.isfinite(figures[self._run.figure]):
+            raise DivergenceError(
+                f"the loss overflowed in epoch {number}; standardize or rescale the ratings, "
+                "raise the penalty, or use dtype=torch.float64"
+            )
+        if self._valid is not None:
+            # All processes take the leader's figure, so that they stop together.
+            figures[self._valid_figure] = self._processes.gather(self._validate(self._valid))[0]
+        history.append({"epoch": number, "seconds": seconds, **figures})
+        if self._best and self._epochs_since_best() == 0:
+            for name, tensor in self._state.items():
+                self._best[name].copy_(tensor)
+        return figures
+
+    def _validate(self, valid: Ratings) -> float:
+        self._run.publish()
+        if self._model._objective.implicit:
+            return self._model.evaluate(valid)["ndcg"]
+        assert self._valid_rows is not None
+        return rating_errors(self._model, *self._valid_rows, valid.values)["rmse"]
+
+    def _finished(self) -> bool:
+        history, trainer = self._model.history, self._trainer
+        if len(history) >= trainer.epochs:
+            return True
+        if len(history) < 2:
+            return False
+        if trainer.patience is not None and self._epochs_since_best() >= trainer.patience:
+            return True
+        before, now = (epoch[self._run.figure] for epoch in history[-2:])
+        return trainer.tolerance is not None and abs(before - now) <= trainer.tolerance * before
+
+    def _epochs_since_best(self) -> int:
+        figures = [epoch[self._valid_figure] for epoch in self._model.history]
+        figures = figures[self._run.warm_up :] or figures[-1:]
+        best = max(figures) if self._model._objective.implicit else min(figures)
+        return len(figures) - 1 - figures.index(best)
+
+    def _stored_tensors(self) -> dict[str, Tensor]:
+        return self._state | {f"best.{name}": tensor for name, tensor in self._best.items()}
+
+    def _save(self, checkpoint: StrPath | None, identity: dict[str, Any]) -> None:
+        if checkpoint is not None and self._processes.leads:
+            write_checkpoint(checkpoint, identity, self._stored_tensors(), self._model.history)
+
+    def _resume(self, checkpoint: StrPath, identity: dict[str, Any]) -> None:
+        history = restore_checkpoint(checkpoint, identity, self._stored_tensors())
+        self._processes.require_same(
+            str(history), f"the processes find different files at {checkpoint}; use a shared path"
+        )
+        if len(history) > self._trainer.epochs:
+            raise StoredFileError(
+                f"{checkpoint} has already trained {len(history)} epochs, more than "
+                f"epochs={self._trainer.epochs}; raise epochs, or use another checkpoint path"
+            )
+        self._model.history = history
+
+
+@contextmanager
+def _exit_on_sigterm() -> Iterator[None]:
+    """Unwind on SIGTERM as on Ctrl-C, which removes a half-written file. A program's own handler
+    stays in place."""
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    if not in_main_thread or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+        yield
+        return
+
+    def leave(number: int, frame: object) -> None:
+        raise SystemExit(128 + number)
+
+    signal.signal(signal.SIGTERM, leave)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)

@@ -1,0 +1,22 @@
+"""Users and items as the two sides of one symmetric problem."""
+
+from typing import TYPE_CHECKING, Literal
+
+from torchls.kernels._problem import Unknowns
+
+if TYPE_CHECKING:
+    from torchls.completion._model import MatrixFactorization
+
+Side = Literal["user", "item"]
+
+SIDES: tuple[Side, Side] = ("user", "item")
+
+
+def other(side: Side) -> Side:
+    return "item" if side == "user" else "user"
+
+
+def parameters(model: "MatrixFactorization", side: Side) -> Unknowns:
+    """A side's factors and biases, sharing the model's memory."""
+    factors, biases = getattr(model, f"{side}_factors"), getattr(model, f"{side}_biases")
+    return Unknowns(factors.detach(), None if biases is None else biases.detach())

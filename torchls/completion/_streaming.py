@@ -1,0 +1,105 @@
+"""Cuts sparse rows into shards and blocks, and brings the blocks to the device ahead of use."""
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
+from typing import TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
+
+from torchls.completion._sides import Side
+from torchls.data import Ratings
+from torchls.data._prepared import PreparedRatings
+from torchls.kernels._problem import SparseRows
+
+Loaded = TypeVar("Loaded")
+Placed = TypeVar("Placed")
+
+
+class RowSource:
+    """One side's sparse rows, in memory or in a prepared file."""
+
+    def __init__(self, ratings: Ratings, side: Side) -> None:
+        self._side = side
+        self._prepared = ratings if isinstance(ratings, PreparedRatings) else None
+        self._whole = SparseRows(*ratings._grouped(side))
+        self.offsets = self._whole.offsets
+        self.entry_bytes = self._whole.columns.itemsize + self._whole.values.itemsize
+
+    def rows(self, start: int, stop: int) -> SparseRows:
+        """Some of the rows, in memory of their own; or all of them, as they lie."""
+        if stop - start == len(self.offsets) - 1:
+            return self._whole
+        if self._prepared is not None:
+            return SparseRows(*self._prepared._read_rows(self._side, start, stop))
+        first, last = int(self.offsets[start]), int(self.offsets[stop])
+        return SparseRows(
+            self.offsets[start : stop + 1] - first,
+            self._whole.columns[first:last].clone(),
+            self._whole.values[first:last].clone(),
+        )
+
+    def loader(self, spans: Sequence[tuple[int, int]], device: torch.device) -> DataLoader:
+        """Yields the rows from each (start, stop), in pinned memory if they are for a GPU."""
+        return DataLoader(
+            _Spans(self, spans),
+            batch_size=None,
+            pin_memory=device.type == "cuda",
+            generator=torch.Generator(),  # or iterating would draw from the global one
+        )
+
+
+class _Spans(Dataset[SparseRows]):
+    def __init__(self, source: RowSource, spans: Sequence[tuple[int, int]]) -> None:
+        self._source, self._spans = source, spans
+
+    def __len__(self) -> int:
+        return len(self._spans)
+
+    def __getitem__(self, index: int) -> SparseRows:
+        return self._source.rows(*self._spans[index])
+
+
+def shard_bounds(offsets: Tensor, shards: int) -> list[int]:
+    """Where each of `shards` runs of rows with about equally many entries starts, then the end."""
+    cuts = [int(offsets[-1]) * shard // shards for shard in range(1, shards)]
+    return [0, *np.searchsorted(offsets.numpy(), cuts).tolist(), len(offsets) - 1]
+
+
+def block_spans(offsets: Tensor, start: int, stop: int, entries: int) -> list[tuple[int, int]]:
+    """Runs of rows with at most `entries` entries each. A longer row is a run by itself."""
+    sorted_offsets, bounds = offsets.numpy(), [start]
+    while bounds[-1] < stop:
+        fitting = sorted_offsets.searchsorted(sorted_offsets[bounds[-1]] + entries, "right") - 1
+        bounds.append(min(stop, max(int(fitting), bounds[-1] + 1)))
+    return list(itertools.pairwise(bounds))
+
+
+def read_ahead(
+    blocks: Iterable[Loaded], place: Callable[[Loaded], Placed], device: torch.device
+) -> Iterator[Placed]:
+    """Yield `place(block)` for each block, while a thread loads and places the next one.
+
+    On CUDA that thread copies on a stream of its own, so copies overlap with arithmetic.
+    """
+    copies = torch.cuda.Stream(device) if device.type == "cuda" else None
+    remaining = iter(blocks)
+
+    def fetch() -> list[Placed]:
+        with nullcontext() if copies is None else torch.cuda.stream(copies):
+            placed = [place(block) for block in itertools.islice(remaining, 1)]
+        if copies is not None:
+            copies.synchronize()
+        return placed
+
+    with ThreadPoolExecutor(max_workers=1) as thread:
+        coming = thread.submit(fetch)
+        while arrived := coming.result():
+            coming = thread.submit(fetch)
+            yield arrived.pop()
+            if copies is not None:  # the block's memory must outlast the work queued on it
+                torch.cuda.current_stream(device).synchronize()
