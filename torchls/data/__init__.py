@@ -2,7 +2,7 @@
 
 from torchls.data._ids import Ids
 from torchls.data._ratings import Ratings
-from torchls.data._read import read_ratings
+from torchls.data._read import prepare, read_ratings
 from torchls.data._synthetic import synthetic_ratings
 
-__all__ = ["Ids", "Ratings", "read_ratings", "synthetic_ratings"]
+__all__ = ["Ids", "Ratings", "prepare", "read_ratings", "synthetic_ratings"]

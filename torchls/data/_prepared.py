@@ -1,0 +1,131 @@
+"""Ratings that stay on disk, in their own order and grouped by user and by item."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchls._storage import StrPath
+from torchls.data._arrays import Grouped
+from torchls.data._ids import Ids
+from torchls.data._prepared_file import ArrayFile, write_arrays
+from torchls.data._ratings import Ratings, Side, Summary
+from torchls.data._report import Report
+
+_SIDES: tuple[Side, Side] = ("user", "item")
+
+
+class _Mapped:
+    """An attribute that maps the file's array of the same name when it is first used."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, ratings: "PreparedRatings | None", owner: type) -> Any:
+        return self if ratings is None else ratings._mapped(self._name.lstrip("_"))
+
+
+class PreparedRatings(Ratings):
+    """Ratings in a file that `prepare` wrote. They split and train just as their source does."""
+
+    user_rows: Any = _Mapped()
+    item_rows: Any = _Mapped()
+    values: Any = _Mapped()
+    _times: Any = _Mapped()
+
+    def __init__(self, path: StrPath) -> None:
+        self.__setstate__(ArrayFile(path))
+
+    def __getstate__(self) -> ArrayFile:
+        return self._file
+
+    def __setstate__(self, file: ArrayFile) -> None:
+        self._file = file
+        self._maps: dict[str, Tensor] = {}
+        self._has_values = file.info["has_values"]
+        self._report = Report("prepared", time_problem=file.info["time_problem"])
+
+    def __len__(self) -> int:
+        return self._file.places["values"]["length"]
+
+    @property
+    def num_users(self) -> int:
+        return self._file.places["by_user.offsets"]["length"] - 1
+
+    @property
+    def num_items(self) -> int:
+        return self._file.places["by_item.offsets"]["length"] - 1
+
+    @cached_property
+    def user_ids(self) -> Ids:  # type: ignore[override]
+        return self._read_ids("user")
+
+    @cached_property
+    def item_ids(self) -> Ids:  # type: ignore[override]
+        return self._read_ids("item")
+
+    def _grouped(self, side: Side) -> Grouped:
+        return Grouped(*(self._mapped(f"by_{side}.{part}") for part in Grouped._fields))
+
+    def _offsets(self, side: Side) -> Tensor:
+        return self._mapped(f"by_{side}.offsets")
+
+    def _read_rows(self, side: Side, start: int, stop: int) -> Grouped:
+        """Rows `start` to `stop - 1`, with offsets from 0, in memory of their own."""
+        offsets = self._offsets(side)[start : stop + 1]
+        first, last = int(offsets[0]), int(offsets[-1])
+        return Grouped(
+            offsets - first,
+            torch.from_numpy(self._file.read(f"by_{side}.columns", first, last)),
+            torch.from_numpy(self._file.read(f"by_{side}.values", first, last)),
+        )
+
+    def _counts(self, side: Side) -> Tensor:
+        return self._offsets(side).diff()
+
+    def _summary(self) -> Summary:
+        return Summary(**self._file.info["summary"])
+
+    def _fingerprint(self) -> str:
+        return self._file.info["fingerprint"]
+
+    def _mapped(self, name: str) -> Any:
+        if name in self._file.places and name not in self._maps:
+            self._maps[name] = torch.from_numpy(self._file.mapped(name))
+        return self._maps.get(name)
+
+    def _read_ids(self, side: Side) -> Ids:
+        prefix = f"{side}_ids."
+        names = [name for name in self._file.places if name.startswith(prefix)]
+        return Ids._from_tensors(
+            {name.removeprefix(prefix): torch.from_numpy(self._file.read(name)) for name in names}
+        )
+
+
+def write_prepared(ratings: Ratings, path: StrPath) -> None:
+    info = {
+        "summary": ratings._summary()._asdict(),
+        "fingerprint": ratings._fingerprint(),
+        "has_values": ratings._has_values,
+        "time_problem": ratings._report and ratings._report.time_problem,
+    }
+    write_arrays(path, _named_arrays(ratings), info)
+
+
+def _named_arrays(ratings: Ratings) -> Iterator[tuple[str, np.ndarray]]:
+    yield "user_rows", ratings.user_rows.numpy()
+    yield "item_rows", ratings.item_rows.numpy()
+    yield "values", ratings.values.numpy()
+    if ratings._times is not None:
+        yield "times", ratings._times.numpy()
+    for side, ids in zip(_SIDES, (ratings.user_ids, ratings.item_ids), strict=True):
+        yield from _prefixed(f"{side}_ids", ids._to_tensors())
+        yield from _prefixed(f"by_{side}", ratings._grouped(side)._asdict())
+
+
+def _prefixed(prefix: str, tensors: dict[str, Tensor]) -> Iterator[tuple[str, np.ndarray]]:
+    for name, tensor in tensors.items():
+        yield f"{prefix}.{name}", tensor.numpy()
