@@ -1,4 +1,4 @@
-"""Sizes that are refused at once, before anything is allocated."""
+"""What a model can hold: its sizes, its memory and its values."""
 
 import numbers
 import os
@@ -7,10 +7,10 @@ from pathlib import Path
 
 import torch
 
+from torchls.data._matrices import MAX_ROWS
 from torchls.errors import InputError
 
 MAX_RANK = 4096
-MAX_ROWS = 2**31 - 1  # row numbers are int32
 
 
 def check_count(name: str, value: object, most: int | None = None) -> None:
@@ -19,6 +19,11 @@ def check_count(name: str, value: object, most: int | None = None) -> None:
     if not whole or value < 1 or (most is not None and value > most):  # type: ignore[operator]
         allowed = "of 1 or more" if most is None else f"from 1 to {most:,}"
         raise InputError(f"{name} must be a whole number {allowed}, not {value!r}")
+
+
+def all_finite(values: torch.Tensor) -> bool:
+    """Unlike `isfinite().all()`, this makes no copy: NaN and infinity show in the extremes."""
+    return values.numel() == 0 or bool(torch.stack(values.aminmax()).isfinite().all())
 
 
 def check_factors_fit(

@@ -34,9 +34,16 @@ def evaluate(
         k = _DEFAULT_K
     if k is None and threshold is not None:
         raise InputError("threshold applies to the ranking metrics; give k as well")
+    if k is None and not ratings._has_values:
+        raise DataError(
+            "these ratings have no values to compare predictions with; name the value column, "
+            "or give k for the ranking metrics"
+        )
 
     user_rows, item_rows = model._align(ratings)
-    metrics = {} if implicit else rating_errors(model, user_rows, item_rows, ratings.values)
+    metrics = {}
+    if ratings._has_values and not implicit:
+        metrics |= rating_errors(model, user_rows, item_rows, ratings.values)
     if k is not None:
         check_count("k", k)
         metrics |= _ranking_metrics(model, ratings, _relevant(ratings, threshold, implicit), k)

@@ -227,9 +227,10 @@ class MatrixFactorization(nn.Module):
 
         Returns:
             `count` of ratings, and how many had an `unknown` user or item (they are scored too);
-            `rmse` and `mae`, except for an implicit model; and with k, `precision`, `recall`,
-            `ndcg` and `map`, averaged over the users who have a relevant rating. Precision is
-            hits / k. NDCG and MAP are 1 for a list that starts with all the hits it could hold.
+            `rmse` and `mae`, except for an implicit model or ratings without values; and with k,
+            `precision`, `recall`, `ndcg` and `map`, averaged over the users who have a relevant
+            rating. Precision is hits / k. NDCG and MAP are 1 for a list that starts with all the
+            hits it could hold.
         """
         return _metrics.evaluate(self, ratings, k, threshold)
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchls._storage import StrPath, read_tensors, write_tensors
+from torchls.completion._limits import all_finite
 from torchls.completion._objective import Objective
 from torchls.completion._seen import Seen
 from torchls.completion._spread import Spread
@@ -112,9 +113,9 @@ def _checked_spread(tensors: dict[str, Tensor], model: "MatrixFactorization") ->
 
 
 def _first_non_finite(state: dict[str, Tensor]) -> str | None:
-    """The range may be infinite. Elsewhere, an extreme is NaN or infinite if any entry is."""
+    """Only the range may be infinite."""
     for name, values in state.items():
-        if name not in ("low", "high") and not torch.stack(values.aminmax()).isfinite().all():
+        if name not in ("low", "high") and not all_finite(values):
             return name
     return None
 

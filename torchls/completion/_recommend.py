@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from torchls.completion._limits import check_count
+from torchls.completion._limits import all_finite, check_count
 from torchls.completion._predict import take_known
 from torchls.completion._top_k import top_products
+from torchls.errors import NonFiniteError
 
 if TYPE_CHECKING:
     from torchls.completion._model import MatrixFactorization
@@ -54,12 +55,15 @@ def best_rows(
     if follows_appeal.any():
         queries = torch.column_stack([queries, follows_appeal.to(queries)])
         keys = torch.column_stack([keys, _general_appeal(model)])
+    _check_finite(queries, keys)
     raters = torch.full_like(user_rows, -1) if seen else user_rows
     scores, rows = top_products(
         queries, keys, candidates.nonzero()[:, 0], k, lambda block: model._seen.pairs(raters[block])
     )
     if model.user_biases is not None:
-        scores += take_known(model.user_biases, user_rows).unsqueeze(1)
+        user_biases = take_known(model.user_biases, user_rows)
+        _check_finite(user_biases)
+        scores += user_biases.unsqueeze(1)
     return scores.mul_(model.scale).add_(model.mean), rows
 
 
@@ -67,6 +71,7 @@ def best_rows(
 def similar_items(model: "MatrixFactorization", items: Any, k: int) -> TopItems:
     check_count("k", k)
     item_rows = model._item_rows(items)
+    _check_finite(model.item_factors)
     tiny = torch.finfo(model.item_factors.dtype).tiny
     directions = torch.nn.functional.normalize(model.item_factors, dim=1, eps=tiny)
 
@@ -90,6 +95,14 @@ def _general_appeal(model: "MatrixFactorization") -> Tensor:
     if model._objective.implicit:
         return (model._seen.item_counts / users).to(model.item_factors)
     return model.item_factors @ (model.user_factors.sum(dim=0) / users)
+
+
+def _check_finite(*tensors: Tensor) -> None:
+    if not all(map(all_finite, tensors)):
+        raise NonFiniteError(
+            "the model holds NaN or infinity, so items cannot be ranked; "
+            "train again with a lower learning rate"
+        )
 
 
 def _item_mask(model: "MatrixFactorization", items: Any) -> Tensor:

@@ -6,12 +6,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchls.errors import NonFiniteError
-
 # Given a block of queries, the pairs (place in the block, key) that must not be returned.
 HiddenPairs = Callable[[slice], tuple[Tensor, Tensor]]
 
-_CPU_BLOCK_QUERIES = 256  # enough for the product's full speed; more would leave the cache
+_CPU_BLOCK_QUERIES = 128  # enough for the product's full speed; more would leave the cache
 _MOST_BLOCK_SCORES = 2**25
 
 
@@ -28,11 +26,6 @@ def top_products(
     best_columns = torch.empty_like(best_scores, dtype=torch.int64)
     if best_scores.numel() == 0:
         return best_scores, best_columns
-    if not torch.stack([*queries.aminmax(), *keys.aminmax()]).isfinite().all():
-        raise NonFiniteError(
-            "the model holds NaN or infinity, so items cannot be ranked; "
-            "train again with a lower learning rate"
-        )
 
     # Columns past `count` are padding. There is at least one, to take hidden non-candidates.
     depth = _group_size(count, k)
