@@ -1,0 +1,62 @@
+"""Report a saved model's accuracy on held-out ratings."""
+
+import argparse
+import warnings
+from typing import TYPE_CHECKING
+
+from torchls.cli._options import (
+    DEFAULT_K,
+    JSON,
+    Option,
+    UsageError,
+    add_command,
+    add_group,
+    count,
+    number,
+)
+from torchls.cli._output import Console, metric_lines
+from torchls.cli._reading import MODEL_OPTIONS, RATING_OPTIONS, RATINGS_HELP, load_model, read
+from torchls.errors import DataWarning
+
+if TYPE_CHECKING:
+    from torchls import MatrixFactorization, Ratings
+
+METRIC_OPTIONS = (
+    Option("k", count, f"also judge each user's top N; for implicit models: {DEFAULT_K}"),
+    Option("threshold", number, "in the top N, only ratings this high count as hits", "X"),
+)
+
+
+def add_parser(commands: argparse._SubParsersAction) -> argparse.ArgumentParser:
+    parser = add_command(commands, "evaluate MODEL RATINGS ...", __doc__)
+    parser.add_argument("model", metavar="MODEL", help="a saved model")
+    parser.add_argument("ratings", nargs="+", metavar="RATINGS", help=RATINGS_HELP)
+    add_group(parser, "evaluating", [*METRIC_OPTIONS, JSON, *MODEL_OPTIONS])
+    add_group(parser, "reading files", RATING_OPTIONS)
+    return parser
+
+
+def run(args: argparse.Namespace) -> None:
+    console, model = Console(args.json), load_model(args)
+    check_metric_options(args, model._objective.implicit)
+    console.conclude(judge(model, read(args.ratings, args), args, console))
+
+
+def check_metric_options(args: argparse.Namespace, implicit: bool) -> None:
+    if args.threshold is not None and args.k is None and not implicit:
+        raise UsageError("--threshold applies to the ranking metrics; give -k as well")
+
+
+def judge(
+    model: "MatrixFactorization", test: "Ratings", args: argparse.Namespace, console: Console
+) -> dict[str, float]:
+    metrics = model.evaluate(test, args.k, threshold=args.threshold)
+    console.say(*metric_lines(metrics, args.k or DEFAULT_K))
+    if metrics["unknown"] == metrics["count"]:
+        warnings.warn(
+            "every test rating has an unknown user or item; `torchls inspect` shows how the "
+            "files' ids were read",
+            DataWarning,
+            stacklevel=1,
+        )
+    return metrics

@@ -1,0 +1,81 @@
+"""Show how a ratings file was read: columns, counts, range and first rows."""
+
+import argparse
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+from torchls.cli._options import JSON, Option, add_command, add_group, whole
+from torchls.cli._output import Console, aligned, rounded
+from torchls.cli._reading import RATING_OPTIONS, RATINGS_HELP, counts, read
+
+if TYPE_CHECKING:
+    from torchls import Ratings
+
+_ROWS = 5
+_LABELS = {
+    "skipped": "bad lines skipped",
+    "empty": "empty ratings",
+    "repeated": "repeated pairs",
+    "low": "lowest value",
+    "high": "highest value",
+}
+
+
+def add_parser(commands: argparse._SubParsersAction) -> argparse.ArgumentParser:
+    parser = add_command(commands, "inspect RATINGS ...", __doc__)
+    parser.add_argument("ratings", nargs="+", metavar="RATINGS", help=RATINGS_HELP)
+    add_group(parser, "output", [Option("rows", whole, f"rows to show; default: {_ROWS}"), JSON])
+    add_group(parser, "reading files", RATING_OPTIONS)
+    return parser
+
+
+def run(args: argparse.Namespace) -> None:
+    console, ratings = Console(args.json), read(args.ratings, args)
+    facts = _facts(ratings)
+    rows = _first_rows(ratings, _ROWS if args.rows is None else args.rows)
+    shown = {name: fact for name, fact in facts.items() if fact not in (None, {})}
+    console.say(*aligned((_label(name), _spelled(name, fact)) for name, fact in shown.items()))
+    if rows:
+        console.say("", *aligned([list(rows[0]), *(list(row.values()) for row in rows)]))
+    console.conclude(facts | {"first_rows": rows})
+
+
+def _facts(ratings: "Ratings") -> dict[str, Any]:
+    facts = dataclasses.asdict(ratings._report) if ratings._report else {}
+    facts |= counts(ratings)
+    if len(ratings):
+        facts["density"] = len(ratings) / (ratings.num_users * ratings.num_items)
+        for name, ids in {"user_ids": ratings.user_ids, "item_ids": ratings.item_ids}.items():
+            facts[name] = "text" if isinstance(ids[0], str) else "integers"
+        if ratings._has_values:
+            facts |= ratings._summary()._asdict()
+    return facts
+
+
+def _first_rows(ratings: "Ratings", count: int) -> list[dict[str, Any]]:
+    columns: dict[str, list[Any]] = {
+        "user": ratings.user_ids[ratings.user_rows[:count]],
+        "item": ratings.item_ids[ratings.item_rows[:count]],
+    }
+    if ratings._has_values:
+        columns["value"] = rounded(ratings.values[:count])
+    if ratings._times is not None:
+        columns["time"] = ratings._times[:count].numpy().astype("M8[s]").astype(str).tolist()
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def _label(name: str) -> str:
+    return _LABELS.get(name, name.replace("_", " "))
+
+
+def _spelled(name: str, fact: Any) -> str:
+    match fact:
+        case bool():
+            return "yes" if fact else "no"
+        case int():
+            return f"{fact:,}"
+        case float():
+            return f"{fact:.3%}" if name == "density" else f"{fact:g}"
+        case dict():
+            return ", ".join(f"{role} = {column!r}" for role, column in fact.items())
+    return repr(fact) if name == "delimiter" else fact

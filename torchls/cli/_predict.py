@@ -1,0 +1,79 @@
+"""Predict the rating of each pair of user and item in a file."""
+
+import argparse
+import warnings
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+from torchls.cli._options import JSON, Option, UsageError, add_command, add_group, given, path
+from torchls.cli._output import (
+    as_text_cells,
+    check_outputs,
+    destination,
+    rounded,
+    write_csv,
+    write_json_list,
+)
+from torchls.cli._reading import MODEL_OPTIONS, PAIR_OPTIONS, load_model, one_or_many
+from torchls.errors import DataWarning
+
+if TYPE_CHECKING:
+    from torchls import MatrixFactorization
+
+_PAIRS_AT_A_TIME = 2**16
+
+_OPTIONS = (
+    Option("std", bool, "add each prediction's standard deviation (gibbs models)"),
+    Option("out", path, "write here instead of to standard output", "FILE"),
+    JSON,
+    *MODEL_OPTIONS,
+)
+
+
+def add_parser(commands: argparse._SubParsersAction) -> argparse.ArgumentParser:
+    parser = add_command(
+        commands, "predict MODEL PAIRS ...", __doc__, "Writes CSV, in the file's order."
+    )
+    parser.add_argument("model", metavar="MODEL", help="a saved model")
+    parser.add_argument(
+        "pairs", nargs="+", metavar="PAIRS", help="a ratings, probe or qualifying file, or -"
+    )
+    add_group(parser, "predicting", _OPTIONS)
+    add_group(parser, "reading files", PAIR_OPTIONS)
+    return parser
+
+
+def run(args: argparse.Namespace) -> None:
+    from torchls.data import read_pairs
+
+    check_outputs({"--out": args.out}, [args.model, *args.pairs])
+    model = load_model(args)
+    if args.std and model._spread is None:
+        raise UsageError("--std needs a model trained with --method gibbs")
+    users, items = read_pairs(one_or_many(args.pairs), **given(args, PAIR_OPTIONS))
+    unknown = int(((model._user_rows(users) < 0) | (model._item_rows(items) < 0)).sum())
+    if unknown:
+        message = f"{unknown:,} of the {len(users):,} pairs have an unknown user or item"
+        warnings.warn(message, DataWarning, stacklevel=1)
+
+    header = ["user", "item", "prediction", "std"] if args.std else ["user", "item", "prediction"]
+    rows = _rows(model, users, items, args)
+    with destination(args.out) as file:
+        if args.json:
+            write_json_list(file, (dict(zip(header, row, strict=True)) for row in rows))
+        else:
+            write_csv(file, header, rows)
+
+
+def _rows(
+    model: "MatrixFactorization", users: Any, items: Any, args: argparse.Namespace
+) -> Iterator[tuple[Any, ...]]:
+    from torchls.data._arrays import blocks
+
+    for block in blocks(len(users), _PAIRS_AT_A_TIME):
+        pairs = users[block], items[block]
+        columns = [ids.tolist() if args.json else as_text_cells(ids.tolist()) for ids in pairs]
+        columns.append(rounded(model.predict(*pairs)))
+        if args.std:
+            columns.append(rounded(model.predict_std(*pairs)))
+        yield from zip(*columns, strict=True)

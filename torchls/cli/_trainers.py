@@ -1,0 +1,89 @@
+"""The trainers' settings as options, and the trainer that they describe."""
+
+import argparse
+import dataclasses
+from typing import TYPE_CHECKING
+
+import torchls
+from torchls.cli._options import (
+    DEVICE,
+    THREADS,
+    Option,
+    UsageError,
+    count,
+    given,
+    number,
+    number_or_pair,
+    whole,
+)
+from torchls.cli._output import Console, process_number
+from torchls.cli._reading import use_threads
+from torchls.errors import InputError
+
+if TYPE_CHECKING:
+    from torchls.completion._trainer import Trainer
+
+METHODS = {"als": "ALS", "sgd": "SGD", "gibbs": "Gibbs", "implicit": "ImplicitALS"}
+
+SETTINGS = (
+    Option("rank", count, "length of a factor"),
+    Option("epochs", count, "passes over the ratings"),
+    Option("seed", whole, "fixes the result, the splits and the synthetic ratings"),
+    Option("tolerance", number, "stop once the training loss changes by less than this share", "X"),
+    Option("patience", count, "stop after N epochs without a better validation result"),
+    Option("reg", number_or_pair, "penalty on factors, or USER,ITEM (not gibbs)", "X"),
+    Option("reg_per_rating", number, "further penalty for each of a row's ratings", "X"),
+    Option("bias_reg", number, "penalty on biases (als, sgd)", "X"),
+    Option("biases", bool, "give each user and item a bias (not implicit)"),
+    Option("standardize", bool, "centre and scale the ratings (als, sgd)"),
+    Option("solver", str, "row solver (als, implicit)", choices=["auto", "cholesky", "cg"]),
+    Option("cg_steps", count, "steps of the cg solver (als, implicit)"),
+    Option("confidence", str, "how a value weighs (implicit)", choices=["log", "linear"]),
+    Option("alpha", number, "how much more an observed pair weighs (implicit)", "X"),
+    Option("learning_rate", number, "size of the steps (sgd)", "X"),
+    Option("batch_size", count, "ratings in a mini-batch (sgd)"),
+    Option("full_batch", bool, "alternating gradient descent on all the ratings at once (sgd)"),
+    Option("burn_in", whole, "first sweeps to leave out of the average (gibbs)"),
+    Option("backend", str, "which kernels run", choices=["auto", "torch", "native", "triton"]),
+    DEVICE,
+    Option("dtype", str, "precision of the factors", choices=["float32", "float64"]),
+    Option("memory_budget", str, "stream the ratings beyond this size, such as 512MB", "SIZE"),
+    Option("distributed", bool, "under torchrun, train one model together; default: yes"),
+    Option("progress", bool, "show a progress bar; default: on a terminal"),
+)
+TRAINER_OPTIONS = (Option("method", str, "default: als", choices=list(METHODS)), *SETTINGS, THREADS)
+
+
+def method_name(args: argparse.Namespace) -> str:
+    return args.method or "als"
+
+
+def make_trainer(args: argparse.Namespace) -> "Trainer":
+    """Every setting is checked here, before any ratings are read."""
+    import torch
+
+    from torchls.kernels._backends import choose
+
+    method, settings = method_name(args), given(args, SETTINGS)
+    for name in settings:
+        if name not in setting_names(method):
+            owners = " and ".join(other for other in METHODS if name in setting_names(other))
+            raise UsageError(f"method {method} has no setting {name}, which is for {owners}")
+    if "dtype" in settings:
+        settings["dtype"] = getattr(torch, settings["dtype"])
+    try:
+        trainer = getattr(torchls, METHODS[method])(**settings)
+    except InputError as error:
+        raise UsageError(str(error)) from None
+    choose(trainer.backend, trainer.device)
+    use_threads(args)
+    return trainer
+
+
+def setting_names(method: str) -> set[str]:
+    return {field.name for field in dataclasses.fields(getattr(torchls, METHODS[method]))}
+
+
+def training_console(args: argparse.Namespace) -> Console:
+    """Of processes that train together, only the first prints and writes."""
+    return Console(args.json, silent=args.distributed is not False and process_number() > 0)

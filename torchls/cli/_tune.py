@@ -1,0 +1,106 @@
+"""Choose the rank and the penalty by cross-validation."""
+
+import argparse
+import dataclasses
+import itertools
+import statistics
+from typing import TYPE_CHECKING, Any
+
+from torchls.cli._config import CONFIG, apply_config
+from torchls.cli._options import (
+    JSON,
+    Option,
+    UsageError,
+    add_command,
+    add_group,
+    count,
+    number,
+    several,
+)
+from torchls.cli._output import aligned
+from torchls.cli._source import SOURCE_OPTIONS, SOURCE_RIVALS, add_source, read_source
+from torchls.cli._trainers import TRAINER_OPTIONS, make_trainer, method_name, training_console
+
+if TYPE_CHECKING:
+    from torchls import Ratings
+    from torchls.completion._trainer import Trainer
+
+_RANKS, _REG_MULTIPLES, _FOLDS = [8, 32, 64], [0.3, 1, 3], 3
+
+_SEARCH = (
+    Option("ranks", several(count), "default: --rank if given, else 8,32,64", "N,N"),
+    Option("regs", several(number), "default: --reg, else 0.3, 1 and 3 x the method's", "X,X"),
+    Option("folds", count, f"parts to hold out in turn; default: {_FOLDS}"),
+    JSON,
+)
+# Stopping on a fold's own test ratings would flatter its score.
+_TRAINER_OPTIONS = [option for option in TRAINER_OPTIONS if option.name != "patience"]
+_RIVALS = [SOURCE_RIVALS, ({"rank"}, {"ranks"}), ({"reg"}, {"regs"})]
+
+
+def add_parser(commands: argparse._SubParsersAction) -> argparse.ArgumentParser:
+    parser = add_command(
+        commands, "tune [RATINGS ...]", __doc__, "Judges by RMSE, or NDCG@10 for implicit."
+    )
+    add_group(parser, "searching", [CONFIG, *_SEARCH])
+    add_group(parser, "training; each method has its own defaults", _TRAINER_OPTIONS)
+    add_source(parser)
+    return parser
+
+
+def run(args: argparse.Namespace) -> None:
+    from tqdm import tqdm
+
+    apply_config(args, [*_SEARCH, *_TRAINER_OPTIONS, *SOURCE_OPTIONS], _RIVALS)
+    console, method, folds = training_console(args), method_name(args), args.folds or _FOLDS
+    if folds < 2:
+        raise UsageError("--folds must be 2 or more")
+    base = make_trainer(args)
+    grid = _grid(base, args)
+    trainers = [dataclasses.replace(base, progress=False, **settings) for settings in grid]
+    ratings = read_source(args, console)
+
+    metric = "ndcg" if method == "implicit" else "rmse"
+    console.say(f"Cross-validating {len(grid)} settings of {method} on {folds} folds.")
+    shown = False if console.silent else args.progress
+    with tqdm(
+        total=len(grid) * folds, unit="fit", disable=None if shown is None else not shown
+    ) as bar:
+        scores = _cross_validate(trainers, ratings, folds, metric, bar)
+    results = [
+        settings | {metric: statistics.fmean(each), "std": statistics.stdev(each)}
+        for settings, each in zip(grid, scores, strict=True)
+    ]
+    best = (max if metric == "ndcg" else min)(results, key=lambda result: result[metric])
+    flags = " ".join(f"--{name} {_spelled(best[name])}" for name in grid[0])
+    rows = [[_spelled(value) for value in result.values()] for result in results]
+    console.say(*aligned([list(best), *rows]), f"Best: --method {method} {flags}")
+    console.conclude({"method": method, "folds": folds, "results": results, "best": best})
+
+
+def _grid(base: "Trainer", args: argparse.Namespace) -> list[dict[str, Any]]:
+    axes: dict[str, list[Any]] = {"rank": args.ranks or ([args.rank] if args.rank else _RANKS)}
+    if (reg := getattr(base, "reg", None)) is None:
+        if args.regs:
+            raise UsageError(f"method {method_name(args)} infers its penalties; leave out --regs")
+    elif args.reg is not None:
+        axes["reg"] = [reg]
+    else:
+        axes["reg"] = args.regs or [float(f"{reg * times:.3g}") for times in _REG_MULTIPLES]
+    return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+
+
+def _cross_validate(
+    trainers: list["Trainer"], ratings: "Ratings", folds: int, metric: str, bar: Any
+) -> list[list[float]]:
+    """Each trainer's score on each fold. One fold is in memory at a time."""
+    scores: list[list[float]] = [[] for _ in trainers]
+    for train, test in ratings.folds(folds, seed=trainers[0].seed):
+        for trainer, own in zip(trainers, scores, strict=True):
+            own.append(trainer.fit(train).evaluate(test)[metric])
+            bar.update()
+    return scores
+
+
+def _spelled(value: Any) -> str:
+    return ",".join(map(_spelled, value)) if isinstance(value, tuple) else f"{value:.5g}"
