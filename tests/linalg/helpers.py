@@ -25,3 +25,10 @@ def close(actual, expected, tolerance=None):
 def assert_orthonormal(Q, tolerance=None):
     gram = Q.mT @ Q
     close(gram, torch.eye(Q.shape[-1]).expand_as(gram), tolerance)
+
+
+def assert_mean(draws, expected):
+    """The mean of `draws` is within 4 standard errors of `expected`, entry by entry."""
+    draws = torch.stack(list(draws))
+    standard_error = draws.std(0) / len(draws) ** 0.5
+    assert ((draws.mean(0) - expected).abs() <= 4 * standard_error + 1e-10).all()

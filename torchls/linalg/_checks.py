@@ -40,12 +40,14 @@ def check_tensors(**tensors: Tensor | None) -> None:
             )
 
 
-def check_matrix(name: str, matrix: Tensor, *, square: bool = False) -> None:
-    """`matrix` is a dense real tensor of shape (*, n, p), with n = p if `square`."""
+def check_matrix(
+    name: str, matrix: Tensor, *, square: bool = False, allow_sparse: bool = False
+) -> None:
+    """`matrix` is a real tensor of shape (*, n, p), with n = p if `square`."""
     if matrix is None:
         raise InputError(f"{name} must be a tensor, not None")
     check_tensors(**{name: matrix})
-    if matrix.layout != torch.strided:
+    if matrix.layout != torch.strided and not (allow_sparse and matrix.ndim == 2):
         raise InputError(f"{name} is sparse, but a dense tensor is needed; use .to_dense()")
     if matrix.ndim < 2 or (square and matrix.shape[-2] != matrix.shape[-1]):
         wanted = "(*, n, n)" if square else "(*, n, p)"
@@ -66,6 +68,16 @@ def broadcast_batch(**batch_shapes: Sequence[int]) -> torch.Size:
     except RuntimeError:
         shapes = ", ".join(f"{name} has {tuple(shape)}" for name, shape in batch_shapes.items())
         raise ShapeError(f"the batch dimensions do not broadcast: {shapes}") from None
+
+
+def check_vectors(name: str, matrix: Tensor, check: bool, **vectors: tuple[Tensor, int]) -> None:
+    """Each (vector, length) is (*, length), goes with `matrix` and, if `check`, is finite."""
+    for vector_name, (vector, length) in vectors.items():
+        check_tensors(**{name: matrix, vector_name: vector})
+        check_shape(vector_name, vector, length)
+        broadcast_batch(**{name: matrix.shape[:-2], vector_name: vector.shape[:-1]})
+        if check:
+            check_finite(vector_name, vector, dims=1)
 
 
 def check_integer(name: str, value: int, low: int, high: int | None = None) -> None:

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
+from torchls.linalg._autocast import without_autocast
 from torchls.linalg._checks import check_finite, check_matrix, rank_tolerance
-from torchls.linalg._plain import on_plain_tensor
+from torchls.linalg._plain import is_differentiated, on_plain_tensor
 from torchls.linalg._triangular import diagonal, leading, take_columns, with_positive_diagonal
 
 # From this many columns on, or for a lone matrix, one LAPACK call a member beats a batched loop.
@@ -46,6 +46,7 @@ class CompleteOrthogonal(NamedTuple):
     rank: Tensor
 
 
+@without_autocast
 def pivoted_qr(A: Tensor, *, rcond: float | None = None, check: bool = True) -> PivotedQR:
     """QR that brings forward the largest remaining column at each step, and so reveals the rank.
 
@@ -70,11 +71,12 @@ def pivoted_qr(A: Tensor, *, rcond: float | None = None, check: bool = True) -> 
     pivots = diagonal(R)
     rank = (pivots > tolerance * pivots[..., :1]).cumprod(-1).sum(-1)
     permutation, R = _sort_dependent_columns(permutation, R, rank)
-    if _is_differentiated(A):
+    if is_differentiated(A):
         Q, R = _refactor_for_gradients(take_columns(A, permutation), Q, rank)
     return PivotedQR(Q, R * leading(rank, R.shape[-2]).unsqueeze(-1), permutation, rank)
 
 
+@without_autocast
 def ulv(A: Tensor, *, rcond: float | None = None, check: bool = True) -> CompleteOrthogonal:
     """Complete orthogonal decomposition of A (*, n, p) with T lower triangular.
 
@@ -85,6 +87,7 @@ def ulv(A: Tensor, *, rcond: float | None = None, check: bool = True) -> Complet
     return CompleteOrthogonal(U, T, V, rank)
 
 
+@without_autocast
 def urv(A: Tensor, *, rcond: float | None = None, check: bool = True) -> CompleteOrthogonal:
     """Complete orthogonal decomposition of A (*, n, p) with T upper triangular.
 
@@ -104,7 +107,7 @@ def _compress_rows(R: Tensor, permutation: Tensor, rank: Tensor) -> tuple[Tensor
     """Lower triangular T and orthonormal V with TV' = R with its columns back in place."""
     rows = take_columns(R, permutation.argsort(-1)).mT
     V, upper = with_positive_diagonal(*torch.linalg.qr(rows))
-    if _is_differentiated(R):
+    if is_differentiated(R):
         V, upper = _refactor_for_gradients(rows, V, rank)
     return upper.mT, V
 
@@ -113,11 +116,6 @@ def _sort_dependent_columns(permutation: Tensor, R: Tensor, rank: Tensor) -> tup
     """Pivoting orders the columns past the rank by rounding noise; restore their order in A."""
     order = permutation.masked_fill(leading(rank, R.shape[-1]), -1).argsort(dim=-1, stable=True)
     return permutation.gather(-1, order), take_columns(R, order)
-
-
-def _is_differentiated(tensor: Tensor) -> bool:
-    recorded = tensor.requires_grad and torch.is_grad_enabled()
-    return recorded or forward_ad.unpack_dual(tensor).tangent is not None
 
 
 def _refactor_for_gradients(A: Tensor, Q: Tensor, rank: Tensor) -> tuple[Tensor, Tensor]:

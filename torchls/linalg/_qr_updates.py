@@ -1,0 +1,132 @@
+"""Changes to a complete QR factorization by plane rotations, in O(n^2 + np)."""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from torchls.errors import RankError, ShapeError
+from torchls.linalg._autocast import without_autocast
+from torchls.linalg._checks import (
+    broadcast_batch,
+    check_choice,
+    check_finite,
+    check_integer,
+    check_matrix,
+    check_tensors,
+    check_vectors,
+)
+from torchls.linalg._givens import rotate, rotation
+from torchls.linalg._qr import QR
+from torchls.linalg._triangular import with_positive_diagonal
+
+_WHICH = ("row", "column")
+
+
+@without_autocast
+def qr_insert(
+    Q: Tensor, R: Tensor, v: Tensor, index: int, *, which: str = "row", check: bool = True
+) -> QR:
+    """The complete QR of A = QR with a new row or column.
+
+    Args:
+        Q, R: (*, n, n) and (*, n, p), as from `qr(A, mode="complete")`.
+        v: (*, p) for a row, (*, n) for a column.
+        index: its place in the new matrix, from 0.
+        which: "row" or "column".
+        check: refuse NaN and infinity.
+    """
+    check_choice("which", which, _WHICH)
+    Q, R = _checked_factors(Q, R, check)
+    n, p = R.shape[-2:]
+    check_integer("index", index, 0, n if which == "row" else p)
+    check_vectors("R", R, check, v=(v, p if which == "row" else n))
+    if which == "column":
+        R = _join([R[..., :index], Q.mT @ v.unsqueeze(-1), R[..., index:]])
+        return _split(_zero_upwards(_join([R, Q.mT]), index, top=index), p + 1)
+    Q = torch.nn.functional.pad(Q, (1, 0))
+    new_row = torch.eye(1, n + 1, dtype=Q.dtype, device=Q.device)
+    Q = _join([Q[..., :index, :].mT, new_row.mT, Q[..., index:, :].mT]).mT
+    R = _join([v.unsqueeze(-1), R.mT]).mT
+    return _split(_zero_subdiagonal(_join([R, Q.mT]), 0, p), p)
+
+
+def qr_delete(Q: Tensor, R: Tensor, index: int, *, which: str = "row", check: bool = True) -> QR:
+    """The complete QR of A = QR without row or column `index`.
+
+    Takes the arguments of `qr_insert`. Deleting a row must leave as many rows as columns.
+    """
+    check_choice("which", which, _WHICH)
+    Q, R = _checked_factors(Q, R, check)
+    n, p = R.shape[-2:]
+    check_integer("index", index, 0, (n if which == "row" else p) - 1)
+    if which == "column":
+        work = _join([R[..., :index], R[..., index + 1 :], Q.mT])
+        return _split(_zero_subdiagonal(work, index, p - 1), p - 1)
+    if n - 1 < p:
+        raise RankError(f"{n - 1} rows cannot determine {p} columns; insert a row first")
+    # Once that row of Q is a unit vector, the first row of R belongs to it alone.
+    work = _zero_upwards(_join([R, Q.mT]), p + index, top=0)[..., 1:, :]
+    return _split(_join([work[..., : p + index], work[..., p + index + 1 :]]), p)
+
+
+@without_autocast
+def qr_update(Q: Tensor, R: Tensor, u: Tensor, v: Tensor, *, check: bool = True) -> QR:
+    """The complete QR of QR + uv', which may have lost rank.
+
+    Q is (*, n, n), R (*, n, p), u (*, n) and v (*, p). `check` refuses NaN and infinity.
+    """
+    Q, R = _checked_factors(Q, R, check)
+    n, p = R.shape[-2:]
+    check_vectors("R", R, check, u=(u, n), v=(v, p))
+    broadcast_batch(u=u.shape[:-1], v=v.shape[:-1])
+    work = _zero_upwards(_join([Q.mT @ u.unsqueeze(-1), R, Q.mT]), 0, top=0)
+    w, R, Q_transposed = work.split([1, p, n], -1)
+    work = _join([R + w.triu() * v.unsqueeze(-2), Q_transposed])
+    return _split(_zero_subdiagonal(work, 0, p), p)
+
+
+def _checked_factors(Q: Tensor, R: Tensor, check: bool) -> tuple[Tensor, Tensor]:
+    check_matrix("Q", Q)
+    check_matrix("R", R)
+    check_tensors(Q=Q, R=R)
+    if not Q.shape[-2] == Q.shape[-1] == R.shape[-2]:
+        raise ShapeError(
+            f"Q must be (*, n, n) and R (*, n, p), not {tuple(Q.shape)} and {tuple(R.shape)}; "
+            'factor with mode="complete"'
+        )
+    batch = broadcast_batch(Q=Q.shape[:-2], R=R.shape[:-2])
+    if check:
+        check_finite("Q", Q)
+        check_finite("R", R)
+    return Q, R.expand(*batch, -1, -1)
+
+
+def _join(blocks: list[Tensor]) -> Tensor:
+    """The blocks side by side. In [R Q'] one rotation of rows serves both factors."""
+    shape = torch.broadcast_shapes(*(block.shape[:-1] for block in blocks))
+    return torch.cat([block.expand(*shape, -1) for block in blocks], -1)
+
+
+def _split(work: Tensor, p: int) -> QR:
+    return QR(*with_positive_diagonal(work[..., p:].mT, work[..., :p].triu()))
+
+
+def _zero_upwards(work: Tensor, column: int, *, top: int) -> Tensor:
+    """Zero `column` below row `top`, from the bottom."""
+    return _zero_entries(work, ((row, column) for row in range(work.shape[-2] - 1, top, -1)))
+
+
+def _zero_subdiagonal(work: Tensor, start: int, stop: int) -> Tensor:
+    stop = min(stop, work.shape[-2] - 1)
+    return _zero_entries(work, ((column + 1, column) for column in range(start, stop)))
+
+
+def _zero_entries(work: Tensor, entries: Iterable[tuple[int, int]]) -> Tensor:
+    """Zero each (row, column) in turn by a rotation with the row above."""
+    rows = list(work.split(1, -2))
+    for row, column in entries:
+        above, below = rows[row - 1], rows[row]
+        cos, sin = rotation(above.narrow(-1, column, 1), below.narrow(-1, column, 1))
+        rows[row - 1], rows[row] = rotate(above, below, cos, sin)
+    return torch.cat(rows, -2)
