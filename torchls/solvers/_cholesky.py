@@ -1,0 +1,75 @@
+"""The normal equations: the fastest method, for well-conditioned matrices of full rank."""
+
+import torch
+from torch import Tensor
+
+from torchls.linalg._checks import check_finite
+from torchls.linalg._triangular import diagonal, identity
+from torchls.solvers._conditioning import (
+    accept_or_refuse,
+    clears_cutoff,
+    invert_upper,
+    mean_condition,
+    solve_error,
+)
+from torchls.solvers._interface import Factors, Settings, constant_rank
+
+# Each refinement step must be sure to shrink the error by this factor.
+_LARGEST_ERROR = 1 / 256
+# Narrower panels than this lose more in the matrix product's speed than they save in work.
+_PANEL_COLUMNS = 64
+
+
+def factorize(matrix: Tensor, ridge: Tensor | None, settings: Settings) -> Factors:
+    factors, usable = attempt(matrix, ridge, settings)
+    cause = "A is rank-deficient, or too ill-conditioned or badly scaled for method='cholesky'"
+    return accept_or_refuse(factors, usable, settings, cause, "use method='auto'")
+
+
+def attempt(matrix: Tensor, ridge: Tensor | None, settings: Settings) -> tuple[Factors, Tensor]:
+    """The factors, and a flag (*, 1, 1) for the members on which they can be trusted."""
+    rows, columns = matrix.shape[-2:]
+    gram = _upper_gram(matrix)
+    if ridge is not None:
+        gram = gram + ridge * identity(columns, gram)
+    squares = diagonal(gram).unsqueeze(-1)
+    if settings.check and settings.may_read and not _looks_finite(squares):
+        check_finite("A", matrix)
+
+    triangle, failures = torch.linalg.cholesky_ex(gram, upper=True)
+    inverse = invert_upper(triangle)
+    condition = mean_condition(inverse * squares.sqrt())
+    error = solve_error(condition.square(), columns)
+
+    summation_growth = 1 + rows**0.5 / 16
+    usable = (failures == 0)[..., None, None] & (error * summation_growth < _LARGEST_ERROR)
+    usable &= _leaves_room(squares)
+    if not settings.equilibrate:
+        usable &= clears_cutoff(triangle, inverse, settings.cutoff)
+    rank = constant_rank(gram, columns)
+    return Factors(rank, right=inverse, condition=condition, error=error), usable
+
+
+def _upper_gram(matrix: Tensor) -> Tensor:
+    """M'M, of which only the upper triangle is sure to be filled in: torch has no `syrk`."""
+    rows, columns = matrix.shape[-2:]
+    panels = min(columns // _PANEL_COLUMNS, 8)
+    if panels < 2 or rows < 1024:
+        return matrix.mT @ matrix
+    gram = matrix.new_zeros(*matrix.shape[:-2], columns, columns)
+    width = 8 * -(-columns // (8 * panels))
+    for start in range(0, columns, width):
+        panel = slice(start, start + width)
+        gram[..., panel, start:] = matrix[..., panel].mT @ matrix[..., start:]
+    return gram
+
+
+def _looks_finite(squares: Tensor) -> bool:
+    """NaN and infinity in M reach the diagonal of M'M, which spares a pass over M."""
+    return bool(squares.sum().isfinite())
+
+
+def _leaves_room(squares: Tensor) -> Tensor:
+    """Whether the squared column lengths keep M'M and M'b far from overflow and underflow."""
+    floor = torch.finfo(squares.dtype).tiny ** 0.5
+    return (squares.amin(-2, keepdim=True) > floor) & (squares.amax(-2, keepdim=True) < 1 / floor)

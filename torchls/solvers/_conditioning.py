@@ -1,0 +1,67 @@
+"""Column scales, condition estimates, and the refusals that follow from them."""
+
+import torch
+from torch import Tensor
+from torch.linalg import matrix_norm, solve_triangular, vector_norm
+
+from torchls.errors import RankError
+from torchls.linalg._checks import rank_tolerance, refuse
+from torchls.linalg._triangular import identity
+from torchls.solvers._interface import Factors, Settings
+
+
+def default_cutoff(matrix: Tensor) -> float:
+    """max(n, p) eps, except that the longer side alone cannot raise it past eps^(2/3).
+
+    Otherwise a million rows of float32 would lose every singular value under a tenth of the first.
+    """
+    eps = torch.finfo(matrix.dtype).eps
+    return min(rank_tolerance(matrix), max(eps ** (2 / 3), min(matrix.shape[-2:]) * eps))
+
+
+def largest_entries(matrix: Tensor, dim: int) -> Tensor:
+    """The largest magnitude along `dim`, as a divisor: 1 where all are zero."""
+    if matrix.shape[dim] == 0:
+        return matrix.sum(dim, keepdim=True) + 1
+    largest = matrix.abs().amax(dim, keepdim=True)
+    return largest.masked_fill(largest == 0, 1)
+
+
+def column_scales(matrix: Tensor) -> Tensor:
+    """Column lengths (*, 1, p), with no overflow or underflow; 1 for a column of zeros."""
+    largest = largest_entries(matrix, -2)
+    return largest * vector_norm(matrix / largest, dim=-2, keepdim=True).clamp_min(1)
+
+
+def invert_upper(triangle: Tensor) -> Tensor:
+    return solve_triangular(triangle, identity(triangle.shape[-1], triangle), upper=True)
+
+
+def mean_condition(scaled_inverse: Tensor) -> Tensor:
+    """The root mean square of 1 / singular value, from the inverse for unit-length columns.
+
+    It is 1 for orthogonal columns, and p times it bounds the usual condition number.
+    """
+    return matrix_norm(scaled_inverse, keepdim=True) / scaled_inverse.shape[-1] ** 0.5
+
+
+def solve_error(amplification: Tensor, columns: int) -> Tensor:
+    """`Factors.error` of a method that amplifies rounding by this much."""
+    return amplification * (columns * torch.finfo(amplification.dtype).eps)
+
+
+def clears_cutoff(triangle: Tensor, inverse: Tensor, cutoff: float) -> Tensor:
+    """Whether an upper bound on the condition number proves full rank. False for NaN."""
+    largest = matrix_norm(triangle.mT @ triangle, keepdim=True).sqrt()
+    return largest * matrix_norm(inverse, keepdim=True) * cutoff < 1
+
+
+def accept_or_refuse(
+    factors: Factors, usable: Tensor, settings: Settings, cause: str, remedy: str
+) -> Factors:
+    """Raise unless all members are `usable`. Unchecked, the others get NaN, not a wrong answer."""
+    if settings.check:
+        refuse(~usable[..., 0, 0], RankError, cause, remedy)
+        return factors
+    name = "right" if factors.triangle is None else "triangle"
+    return factors._replace(**{name: getattr(factors, name).where(usable, torch.nan)})

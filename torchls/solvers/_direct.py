@@ -1,0 +1,144 @@
+"""Solving with `Factors`, and refining the answer as far as the problem calls for."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.linalg import solve_triangular
+
+from torchls.solvers._conditioning import solve_error
+from torchls.solvers._extra_precision import precise_products, precise_sum
+from torchls.solvers._interface import Factors, Settings, Solved
+
+# Up to this many multiplications, a product costs less than the call that makes it.
+_SMALL_PRODUCT = 4096
+# Past this error, a refinement step might do harm.
+_HOPELESS_ERROR = 0.25
+_MOST_STEPS = 10
+# The steps to take when values may not be read, with plain and with extra-precise residuals.
+_BLIND_STEPS = {False: 2, True: 5}
+
+Defects = Callable[[Tensor, Tensor], tuple[Tensor | None, Tensor]]
+
+
+def solve(
+    matrix: Tensor,
+    ridge: Tensor | None,
+    factors: Factors,
+    b: Tensor | None,
+    c: Tensor | None,
+    settings: Settings,
+) -> Solved:
+    """Refinement corrects r and x together (Björck), so a large residual costs no accuracy."""
+    r, x = _apply(matrix, factors, b, c)
+    if x.numel() == 0 or factors.error is None:
+        return Solved(r, x)
+    improvable = factors.error < _HOPELESS_ERROR
+    precise, steps = _plan(factors, improvable, r.numel() * x.shape[-2], settings)
+    if steps == 0:
+        return Solved(r, x)
+
+    if precise:
+        defects = _precise_defects(matrix, ridge, b, c)
+    else:
+        defects = _plain_defects(matrix, ridge, b, c, r_is_explicit=factors.left is None)
+    for _ in range(steps):
+        r_step, x_step = _apply(matrix, factors, *defects(r, x))
+        taken = improvable & x_step.sum(-2, keepdim=True).isfinite()  # M'r can overflow
+        r, x = torch.where(taken, r + r_step, r), torch.where(taken, x + x_step, x)
+    return Solved(r, x)
+
+
+def _plan(factors: Factors, improvable: Tensor, work: int, settings: Settings) -> tuple[bool, int]:
+    """Whether to use extra-precise residuals, and for how many steps.
+
+    They are used unasked where they are nearly free (small problems in float64), and where half
+    the digits are at stake: the error of a least-squares solution grows as condition^2.
+    """
+    if not settings.may_read:
+        return settings.precise, _BLIND_STEPS[settings.precise]
+    assert factors.condition is not None and factors.error is not None
+    eps = torch.finfo(factors.error.dtype).eps
+    condition = factors.condition.where(improvable, 1)
+    nearly_free = work <= _SMALL_PRODUCT and condition.dtype == torch.float64
+    precise = settings.precise or nearly_free or condition.max().item() > eps**-0.25
+
+    # Each step multiplies the error by `factors.error`. Plain residuals can only match QR.
+    columns = next(part for part in (factors.right, factors.triangle) if part is not None).shape[-1]
+    goal = eps**1.5 * torch.ones_like(condition) if precise else 2 * solve_error(condition, columns)
+    solves = (goal.log() / factors.error.log()).where(improvable, 1).max().ceil()
+    return precise, min(max(int(solves) - 1, 0), _MOST_STEPS)
+
+
+def _apply(
+    matrix: Tensor, factors: Factors, b: Tensor | None, c: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """r and x from the factors alone."""
+    if factors.left is None:
+        coordinates = to_coordinates(factors, _minus(_transposed_product(matrix, b), c))
+        x = from_coordinates(factors, coordinates)
+        return _minus(b, _product(matrix, x)), x
+    of_c = None if c is None else to_coordinates(factors, c)
+    coordinates = _minus(_transposed_product(factors.left, b), of_c)
+    return _minus(b, _product(factors.left, coordinates)), from_coordinates(factors, coordinates)
+
+
+def from_coordinates(factors: Factors, columns: Tensor) -> Tensor:
+    """`right @ inverse(triangle) @ columns`."""
+    if factors.triangle is not None:
+        columns = solve_triangular(factors.triangle, columns, upper=True)
+    return columns if factors.right is None else factors.right @ columns
+
+
+def to_coordinates(factors: Factors, columns: Tensor) -> Tensor:
+    """The transpose of `from_coordinates`."""
+    if factors.right is not None:
+        columns = factors.right.mT @ columns
+    if factors.triangle is None:
+        return columns
+    return solve_triangular(factors.triangle.mT, columns, upper=False)
+
+
+def _plain_defects(
+    matrix: Tensor, ridge: Tensor | None, b: Tensor | None, c: Tensor | None, r_is_explicit: bool
+) -> Defects:
+    """By how much (r, x) misses each equation. If r was computed as b - Mx, the first holds."""
+
+    def defects(r: Tensor, x: Tensor) -> tuple[Tensor | None, Tensor]:
+        first = None if r_is_explicit else _minus(b, r + _product(matrix, x))
+        reached = _minus(_transposed_product(matrix, r), None if ridge is None else ridge * x)
+        return first, _minus(c, reached)
+
+    return defects
+
+
+def _precise_defects(
+    matrix: Tensor, ridge: Tensor | None, b: Tensor | None, c: Tensor | None
+) -> Defects:
+    times, transposed_times = precise_products(matrix)
+
+    def defect(*terms: Tensor | None) -> Tensor:
+        return precise_sum([term for term in terms if term is not None]).to(matrix.dtype)
+
+    def defects(r: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        penalty = None if ridge is None else ridge.double() * x
+        return defect(b, -r, *times(-x)), defect(c, penalty, *transposed_times(-r))
+
+    return defects
+
+
+def _product(matrix: Tensor, columns: Tensor) -> Tensor:
+    """`matrix @ columns`. Batched products are faster with the short side first."""
+    return (columns.mT @ matrix.mT).mT
+
+
+def _transposed_product(matrix: Tensor, columns: Tensor | None) -> Tensor | None:
+    return None if columns is None else _product(matrix.mT, columns)
+
+
+def _minus(first: Tensor | None, second: Tensor | None) -> Tensor:
+    """A difference in which one side may be None for zeros."""
+    if first is None:
+        assert second is not None
+        return -second
+    return first if second is None else first - second

@@ -1,0 +1,34 @@
+"""Right-hand sides that share a matrix become its columns, so the matrix is never expanded."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+
+def common_batch(*shapes: Sequence[int]) -> tuple[int, ...]:
+    """`torch.broadcast_shapes`, without its cost when the shapes are equal."""
+    distinct = set(map(tuple, shapes))
+    return distinct.pop() if len(distinct) == 1 else tuple(torch.broadcast_shapes(*distinct))
+
+
+class Folding:
+    """Moves into the columns those batch dimensions along which the matrix does not vary."""
+
+    def __init__(self, matrix_batch: Sequence[int], batch: Sequence[int], columns: int) -> None:
+        padded = [1] * (len(batch) - len(matrix_batch)) + list(matrix_batch)
+        self._shared = [dim for dim, size in enumerate(batch) if padded[dim] == 1]
+        self._own_sizes = [size for size in padded if size != 1]
+        self._column_sizes = [*(batch[dim] for dim in self._shared), columns]
+        self._before_columns = list(range(-len(self._shared) - 1, -1))
+        self._matrix_batch, self._batch = matrix_batch, batch
+
+    def fold(self, tensor: Tensor) -> Tensor:
+        """(*batch, rows, k) to (*matrix_batch, rows, many)."""
+        moved = tensor.expand(*self._batch, -1, -1).movedim(self._shared, self._before_columns)
+        return moved.reshape(*self._matrix_batch, tensor.shape[-2], math.prod(self._column_sizes))
+
+    def unfold(self, tensor: Tensor) -> Tensor:
+        moved = tensor.reshape(*self._own_sizes, tensor.shape[-2], *self._column_sizes)
+        return moved.movedim(self._before_columns, self._shared)

@@ -1,0 +1,152 @@
+"""Bringing the arguments of a least-squares function to one dtype and one layout."""
+
+import functools
+import math
+import numbers
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchls.errors import InputError, NonFiniteError, ShapeError
+from torchls.linalg._checks import (
+    broadcast_batch,
+    check_finite,
+    check_matrix,
+    check_shape,
+    check_tensors,
+    refuse,
+)
+
+
+def promote(**tensors: Any) -> list[Any]:
+    """The tensors in their common dtype, at least float32. None stays None."""
+    dtypes = [tensor.dtype for tensor in tensors.values() if _is_real(tensor)]
+    dtype = functools.reduce(torch.promote_types, dtypes, torch.bool)
+    if not dtype.is_floating_point:
+        dtype = torch.get_default_dtype()
+    dtype = torch.promote_types(dtype, torch.float32)
+    promoted = {name: _cast(tensor, dtype) for name, tensor in tensors.items()}
+    check_tensors(**promoted)
+    return list(promoted.values())
+
+
+def like(name: str, tensor: Tensor, A: Tensor) -> Tensor:
+    """A dense `tensor` in the dtype of A, whose device it must share."""
+    if tensor is None:
+        raise InputError(f"{name} must be a tensor, not None")
+    tensor = _cast(tensor, A.dtype)
+    check_tensors(**{"A": A, name: tensor})
+    if tensor.layout != torch.strided:
+        raise InputError(f"{name} is sparse, but a dense tensor is needed; use .to_dense()")
+    return tensor
+
+
+class Columns(NamedTuple):
+    """A right-hand side as a matrix (*, n, k), and whether the caller gave a vector."""
+
+    matrix: Tensor
+    is_vector: bool
+
+    def shaped_alike(self, result: Tensor) -> Tensor:
+        return result.squeeze(-1) if self.is_vector else result
+
+
+def as_columns(name: str, b: Tensor, shape: tuple[int, ...], check: bool) -> Columns:
+    """Read b as `torch.linalg.lstsq` does, for a matrix of shape (*, n, p).
+
+    It is a vector if it has one dimension or the shape (*, n); otherwise it is (*, n, k).
+    """
+    if not isinstance(b, Tensor):
+        raise InputError(f"{name} must be a tensor, not {type(b).__name__}")
+    rows = shape[-2]
+    is_vector = b.ndim == 1 or b.shape == shape[:-1]
+    matrix = b.unsqueeze(-1) if is_vector else b
+    if matrix.ndim < 2 or matrix.shape[-2] != rows:
+        raise ShapeError(
+            f"{name} has shape {tuple(b.shape)}, but needs {rows} rows: pass a vector of shape "
+            f"{tuple(shape[:-1])} or a matrix of shape (*, {rows}, k)"
+        )
+    if matrix.shape[:-2] != shape[:-2]:
+        broadcast_batch(**{"A": shape[:-2], name: matrix.shape[:-2]})
+    if check:
+        check_finite(name, matrix)
+    return Columns(matrix, is_vector)
+
+
+def dense_problem(A: Tensor, b: Tensor, check: bool, **matrices: Tensor | None) -> tuple[Any, ...]:
+    """Checked A, b as `Columns`, and further batches of matrices, all in one dtype."""
+    A, b, *others = promote(A=A, b=b, **matrices)
+    named = zip(matrices, others, strict=True)
+    given = {"A": A} | {name: matrix for name, matrix in named if matrix is not None}
+    for name, matrix in given.items():
+        check_matrix(name, matrix)
+        if check:
+            check_finite(name, matrix)
+    columns = as_columns("b", b, A.shape, check)
+    batches = {name: matrix.shape[:-2] for name, matrix in given.items()}
+    broadcast_batch(**batches, b=columns.matrix.shape[:-2])
+    return A, columns, *others
+
+
+def as_scalars(
+    name: str, value: float | Tensor, A: Tensor, check: bool, *, positive: bool = False
+) -> Tensor:
+    """A number, or a tensor of one for each batch member, in shape (*, 1, 1). None is negative."""
+    if not isinstance(value, Tensor):
+        check_number(name, value, positive=positive)
+        if value > torch.finfo(A.dtype).max:
+            raise NonFiniteError(f"{name} = {value} overflows {A.dtype}; use float64")
+        return torch.full((1, 1), float(value), dtype=A.dtype, device=A.device)
+    value = like(name, value.to(A.device) if value.ndim == 0 else value, A)
+    broadcast_batch(**{"A": A.shape[:-2], name: value.shape})
+    if check:
+        check_finite(name, value, dims=0)
+        bad, wanted = (value <= 0, "above 0") if positive else (value < 0, "at least 0")
+        refuse(bad, InputError, f"{name} must be {wanted}", "learn its logarithm to keep it so")
+    return value[..., None, None]
+
+
+def as_ridge(ridge: float | Tensor, A: Tensor, check: bool) -> Tensor | None:
+    """`ridge` in shape (*, 1, 1), or None for the plain number 0."""
+    if isinstance(ridge, numbers.Real) and ridge == 0:
+        return None
+    return as_scalars("ridge", ridge, A, check)
+
+
+def as_weights(weights: Tensor, A: Tensor, check: bool) -> Tensor:
+    """`weights` (*, n) as a column (*, n, 1)."""
+    weights = like("weights", weights, A)
+    check_shape("weights", weights, A.shape[-2])
+    broadcast_batch(A=A.shape[:-2], weights=weights.shape[:-1])
+    if check:
+        check_finite("weights", weights, dims=1)
+        remedy = "they multiply squared residuals, so use 0 to leave a row out"
+        refuse((weights < 0).any(-1), InputError, "weights are negative", remedy)
+    return weights.unsqueeze(-1)
+
+
+def row_multipliers(weights: Tensor) -> Tensor:
+    """The square roots of `weights`, with derivative 0 instead of infinity at 0."""
+    zero = weights == 0
+    return weights.masked_fill(zero, 1).sqrt().masked_fill(zero, 0)
+
+
+def check_number(name: str, value: object, *, positive: bool = False) -> None:
+    """`value` is a finite number that is not negative, nor zero if `positive`."""
+    if not isinstance(value, numbers.Real) or isinstance(value, bool):
+        raise InputError(f"{name} must be a number, not {value!r}")
+    number = float(value)
+    if not math.isfinite(number):
+        raise NonFiniteError(f"{name} must be finite, not {value!r}")
+    if number < 0 or (positive and number == 0):
+        raise InputError(f"{name} must be {'above' if positive else 'at least'} 0, not {value!r}")
+
+
+def _is_real(value: object) -> bool:
+    return isinstance(value, Tensor) and not value.is_complex()
+
+
+def _cast(value: Any, dtype: torch.dtype) -> Any:
+    """Anything but a real tensor passes unchanged, for `check_tensors` to refuse by name."""
+    return value.to(dtype) if _is_real(value) else value

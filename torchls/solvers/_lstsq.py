@@ -1,0 +1,98 @@
+"""Ordinary, weighted and ridge least squares."""
+
+from torch import Tensor
+
+from torchls.solvers._factorization import Factorization
+from torchls.solvers._operator import LinearOperator
+from torchls.solvers._options import Options
+from torchls.solvers._result import LstsqResult
+from torchls.solvers._transforms import full_precision
+
+
+@full_precision
+def lstsq(
+    A: Tensor | LinearOperator,
+    b: Tensor,
+    method: str = "auto",
+    ridge: float | Tensor = 0.0,
+    weights: Tensor | None = None,
+    rcond: float | None = None,
+    precise: bool = False,
+    *,
+    rank: int | None = None,
+    norm_ratio: float | None = None,
+    tolerance: float | None = None,
+    max_steps: int | None = None,
+    check: bool = True,
+) -> LstsqResult:
+    """The shortest x that minimises `sum(weights * (A @ x - b) ** 2) + ridge * |x| ** 2`.
+
+    A may be tall or wide, and of any rank. The rank is decided on columns scaled to unit length;
+    with a ridge it is that of the regularized problem, normally min(n, p). The solution is
+    differentiable in A, b, `ridge` and `weights` while the rank stays constant. Mixed dtypes are
+    promoted, to at least float32. Complex input is refused.
+
+    Args:
+        A: a dense tensor; or one sparse matrix (torch or SciPy) or `LinearOperator`.
+        b: one right-hand side or several.
+        method: "auto" picks "cholesky", "qr" or "svd" for each batch member, and "lsqr" if A is not
+            dense. "cholesky" and "qr" refuse what they cannot solve. "cod" (complete orthogonal),
+            "svd" and "lsqr" (iterative) take any rank.
+        ridge: at least 0; a number, or a tensor of one for each batch member.
+        weights: at least 0, one for each row.
+        rcond: singular values of the unscaled (weighted) A at or below `rcond` times the largest
+            count as zero. With "auto" this calls for an SVD.
+        precise: refine with extra-precise residuals, whatever the problem's size.
+        rank: keep at most this many singular values ("auto" and "svd").
+        norm_ratio: keep the fewest singular values that hold this share, in (0, 1], of A's
+            Frobenius norm ("auto" and "svd"). 0.997 is a common choice.
+        tolerance: the relative residual at which "lsqr" stops. Default 16 eps.
+        max_steps: the limit for "lsqr". Default 10 min(n, p), and at least 200.
+        check: refuse bad values. Without checks, a member that would be refused gets NaN, and a
+            named method reads no value on the host.
+
+    Shape:
+        A (*, n, p), `ridge` (*), `weights` (*, n). b is a vector if its shape is (n,) or A's
+        (*, n), and the solution is then (*, p). Otherwise b is (*, n, k) and the solution
+        (*, p, k). Batch dimensions broadcast, and an A that is shared is factored once.
+
+    Raises:
+        ShapeError, NonFiniteError, InputError: for bad arguments.
+        RankError: if the named method cannot solve a member.
+
+    Example:
+        >>> A = torch.tensor([[1.0, 1.0], [2.0, 2.0]])
+        >>> fit = lstsq(A, torch.tensor([2.0, 4.0]))
+        >>> fit.solution, fit.rank
+        (tensor([1., 1.]), tensor(1))
+    """
+    options = Options(method, rcond, rank, norm_ratio, precise, tolerance, max_steps, check)
+    return Factorization(A, ridge, weights, options, b).solve(b)
+
+
+@full_precision
+def factorize(
+    A: Tensor,
+    *,
+    method: str = "auto",
+    ridge: float | Tensor = 0.0,
+    weights: Tensor | None = None,
+    rcond: float | None = None,
+    precise: bool = False,
+    rank: int | None = None,
+    norm_ratio: float | None = None,
+    tolerance: float | None = None,
+    max_steps: int | None = None,
+    check: bool = True,
+) -> Factorization:
+    """Factor A (*, n, p) once, to solve for right-hand sides that come later.
+
+    The arguments are those of `lstsq`.
+
+    Example:
+        >>> factored = factorize(torch.randn(100, 5), ridge=0.1)
+        >>> factored.solve(torch.randn(100)).solution.shape
+        torch.Size([5])
+    """
+    options = Options(method, rcond, rank, norm_ratio, precise, tolerance, max_steps, check)
+    return Factorization(A, ridge, weights, options)

@@ -1,0 +1,105 @@
+"""From the options of `lstsq` to a factored system."""
+
+import dataclasses
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchls.errors import InputError
+from torchls.linalg._checks import check_choice, check_integer, rank_tolerance
+from torchls.solvers import _direct
+from torchls.solvers._conditioning import default_cutoff
+from torchls.solvers._folding import common_batch
+from torchls.solvers._inputs import check_number
+from torchls.solvers._interface import Factors, Method, Settings, constant_rank
+from torchls.solvers._methods import METHODS
+from torchls.solvers._operator import Matrix
+from torchls.solvers._system import System
+from torchls.solvers._truncation import truncate
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `lstsq` that say how to solve, as opposed to what."""
+
+    method: str = "auto"
+    rcond: float | None = None
+    rank: int | None = None
+    norm_ratio: float | None = None
+    precise: bool = False
+    tolerance: float | None = None
+    max_steps: int | None = None
+    check: bool = True
+
+    def system(self, matrix: Matrix, ridge: Tensor | None, template: Tensor) -> System:
+        """Factor `matrix`, or its transpose if wide. `template` has its shape, dtype and device."""
+        options = self
+        if self.method == "auto" and not isinstance(matrix, Tensor):
+            options = dataclasses.replace(self, method="lsqr")
+        options._validate(matrix)
+        method, settings = METHODS[options.method], options._settings(template)
+        tall = matrix.mT if settings.transposed else matrix
+
+        if isinstance(tall, Tensor) and tall.numel() == 0:
+            return System.factorize(_EMPTY, settings, tall, ridge)
+        if isinstance(tall, Tensor) and options._truncates():
+            tall, factors = truncate(tall, ridge, settings, self.rank, self.norm_ratio)
+            return System(METHODS["svd"], settings, tall, ridge, factors)
+        return System.factorize(method, settings, tall, ridge)
+
+    def _truncates(self) -> bool:
+        limits = (self.rcond, self.rank, self.norm_ratio)
+        return self.method in ("auto", "svd") and any(limit is not None for limit in limits)
+
+    def _settings(self, A: Tensor) -> Settings:
+        return Settings(
+            cutoff=default_cutoff(A) if self.rcond is None else rank_tolerance(A, self.rcond),
+            equilibrate=self.rcond is None,
+            transposed=A.shape[-2] < A.shape[-1],
+            precise=self.precise,
+            check=self.check,
+            may_read=(self.check or self.method == "auto") and not A.is_meta,
+            tolerance=self.tolerance,
+            max_steps=self.max_steps,
+        )
+
+    def _validate(self, matrix: Matrix) -> None:
+        check_choice("method", self.method, list(METHODS))
+        if self.method != "lsqr" and not isinstance(matrix, Tensor):
+            raise InputError(
+                f"method={self.method!r} needs a dense A; use method='lsqr', or A.to_dense()"
+            )
+        iterative, spectral = METHODS[self.method].iterative, self.method in ("auto", "svd")
+        applies = {
+            "rcond": not iterative,
+            "precise": not iterative,
+            "rank": spectral,
+            "norm_ratio": spectral,
+            "tolerance": iterative,
+            "max_steps": iterative,
+        }
+        for name, is_used in applies.items():
+            if not is_used and getattr(self, name) != getattr(Options, name):
+                raise InputError(
+                    f"{name} does not apply to method={self.method!r}; leave it out, or choose "
+                    f"another method"
+                )
+
+        for name in ("rcond", "norm_ratio", "tolerance"):
+            if getattr(self, name) is not None:
+                check_number(name, getattr(self, name), positive=name == "norm_ratio")
+        if self.norm_ratio is not None and self.norm_ratio > 1:
+            raise InputError(f"norm_ratio must be at most 1, not {self.norm_ratio!r}")
+        if self.rank is not None:
+            check_integer("rank", self.rank, 0, min(matrix.shape[-2:]))
+        if self.max_steps is not None:
+            check_integer("max_steps", self.max_steps, 1)
+
+
+def _factorize_empty(matrix: Tensor, ridge: Tensor | None, settings: Settings) -> Factors:
+    batch = common_batch(matrix.shape[:-2], () if ridge is None else ridge.shape[:-2])
+    right = matrix.new_zeros(*batch, matrix.shape[-1], matrix.shape[-1])
+    return Factors(constant_rank(right, 0), right=right)
+
+
+_EMPTY = Method(_factorize_empty, _direct.solve, any_rank=True)
