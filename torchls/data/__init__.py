@@ -1,8 +1,18 @@
 """Ratings: reading, making, splitting and loading them."""
 
 from torchls.data._ids import Ids
+from torchls.data._loader import RatingsLoader
 from torchls.data._ratings import Ratings
-from torchls.data._read import prepare, read_ratings
+from torchls.data._read import prepare, read_pairs, read_ratings, read_titles
 from torchls.data._synthetic import synthetic_ratings
 
-__all__ = ["Ids", "Ratings", "prepare", "read_ratings", "synthetic_ratings"]
+__all__ = [
+    "Ids",
+    "Ratings",
+    "RatingsLoader",
+    "prepare",
+    "read_pairs",
+    "read_ratings",
+    "read_titles",
+    "synthetic_ratings",
+]

@@ -20,6 +20,24 @@ class Grouped(NamedTuple):
     values: Tensor
 
 
+class GrowingArray:
+    """Grows in place. Joining a list of parts at the end would need twice the memory."""
+
+    def __init__(self, dtype: type[np.generic]) -> None:
+        self._dtype, self._bytes = np.dtype(dtype), bytearray()
+
+    def __len__(self) -> int:
+        return len(self._bytes) // self._dtype.itemsize
+
+    def append(self, part: np.ndarray) -> None:
+        if part.itemsize > self._dtype.itemsize:
+            self._bytes, self._dtype = bytearray(self.array().astype(part.dtype).data), part.dtype
+        self._bytes += np.ascontiguousarray(part, self._dtype).data
+
+    def array(self) -> np.ndarray:
+        return np.frombuffer(self._bytes, self._dtype)
+
+
 def blocks(length: int, size: int = BLOCK) -> Iterator[slice]:
     for start in range(0, length, size):
         yield slice(start, min(start + size, length))
@@ -60,13 +78,14 @@ def as_values(values: Any) -> np.ndarray:
 def as_seconds(times: Any) -> np.ndarray:
     """Numbers or dates as whole seconds, in 32 bits where they fit."""
     given = as_array(times)
-    try:
-        if given.dtype.kind in "OUT":
-            given = given.astype("datetime64[s]")
-        if not np.isfinite(given).all():
-            raise ValueError(f"times[{np.isfinite(given).argmin()}] is missing")
-    except (TypeError, ValueError) as error:
-        raise DataError(f"times must be numbers of seconds or dates: {error}") from None
+    if given.dtype.kind in "OUT" and given.ndim == 1:
+        from torchls.data._reading.times import seconds_of_objects
+
+        return narrowed(seconds_of_objects(given))
+    if given.dtype.kind not in "iufM":
+        raise DataError(f"times must be numbers of seconds or dates, not {given.dtype}")
+    if not np.isfinite(given).all():
+        raise DataError(f"times[{np.isfinite(given).argmin()}] is missing; fill it in or drop it")
     if given.dtype.kind == "M":
         given = given.astype("datetime64[s]")
     return narrowed(given.astype(np.int64))

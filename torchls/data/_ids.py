@@ -16,6 +16,7 @@ from torchls.errors import DataError, ShapeError, StoredFileError
 RawId = int | str
 
 _INT64 = np.iinfo(np.int64)
+_CACHED = 1 << 16  # entries of a block that stays in the cache
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
 
 
@@ -34,7 +35,7 @@ class Ids:
     """
 
     def __init__(self, ids: Any) -> None:
-        self._array = _normalized(ids, "ids").copy()
+        self._array = normalized(ids, "ids").copy()
         if len(set(self._array.tolist())) < len(self._array):
             raise DataError("ids must be distinct, but some are repeated")
 
@@ -48,7 +49,7 @@ class Ids:
         if raw is self:
             return torch.arange(len(self))
         asked = raw._array if isinstance(raw, Ids) else as_array(raw, keep_objects=True)
-        flat = _normalized(asked.reshape(-1), "ids")
+        flat = normalized(asked.reshape(-1), "ids")
         if _is_text(flat) or _is_text(self._array):
             distinct, codes = _factorize(flat)
             found = [self._row_of_text.get(str(one), -1) for one in distinct.tolist()]
@@ -149,7 +150,7 @@ class Ids:
 
 def encode(raw: Any, what: str) -> tuple[Ids, np.ndarray]:
     """The distinct ids in ascending order, and each entry's int32 row number among them."""
-    distinct, codes = _factorize(_normalized(raw, what))
+    distinct, codes = _factorize(normalized(raw, what))
     return Ids._of(distinct), codes
 
 
@@ -170,7 +171,7 @@ def _as_text(ids: np.ndarray) -> np.ndarray:
     return ids if _is_text(ids) else ids.astype(str).astype(object)
 
 
-def _normalized(raw: Any, what: str) -> np.ndarray:
+def normalized(raw: Any, what: str) -> np.ndarray:
     """One dimension of int64, or of str objects."""
     ids = raw._array if isinstance(raw, Ids) else as_array(raw, keep_objects=True)
     if ids.ndim != 1:
@@ -219,16 +220,35 @@ def _factorize(ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         code_of = {text: code for code, text in enumerate(sorted(set(entries)))}
         codes = np.fromiter(map(code_of.__getitem__, entries), np.int32, len(entries))
         return np.array(list(code_of), dtype=object), codes
-    if len(ids) == 0 or int(ids.max()) - int(ids.min()) > 4 * len(ids):
-        distinct, inverse = np.unique(ids, return_inverse=True)
-        return distinct, inverse.astype(np.int32)
-    # Ids that lie close together are numbered through a table, which is far quicker than a sort.
-    lowest = ids.min()
-    present = np.zeros(ids.max() - lowest + 1, dtype=bool)
-    for block in blocks(len(ids)):
-        present[ids[block] - lowest] = True
+    return factorize_integers(ids)
+
+
+def factorize_integers(
+    ids: np.ndarray, *, overwrite: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """Distinct int64s in ascending order, and int32 codes, which may `overwrite` the ids."""
+    lowest, highest = (int(ids.min()), int(ids.max())) if len(ids) else (0, 0)
+    codes = ids if overwrite and ids.dtype == np.int32 else np.empty(len(ids), dtype=np.int32)
+    if highest - lowest > 4 * len(ids) + 1000:
+        return _factorize_scattered(ids, codes), codes
+    # Ids that lie close together are numbered through a table, which is quicker than hashing.
+    present = np.zeros(highest - lowest + 1, dtype=bool)
+    for block in blocks(len(ids), _CACHED):
+        present[np.subtract(ids[block], lowest, dtype=np.int64)] = True
     table = np.cumsum(present, dtype=np.int32) - 1
-    codes = np.empty(len(ids), dtype=np.int32)
-    for block in blocks(len(ids)):
-        codes[block] = table[ids[block] - lowest]
+    for block in blocks(len(ids), _CACHED):
+        codes[block] = table.take(np.subtract(ids[block], lowest, dtype=np.int64))
     return np.flatnonzero(present) + lowest, codes
+
+
+def _factorize_scattered(ids: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    if len(ids) < _CACHED:  # too few to be worth importing pyarrow
+        distinct, codes[:] = np.unique(ids, return_inverse=True)
+    else:
+        import pyarrow as pa
+
+        hashed = pa.array(ids).dictionary_encode()
+        distinct, rank = np.unique(hashed.dictionary.to_numpy(), return_inverse=True)
+        for block in blocks(len(ids), _CACHED):
+            codes[block] = rank.take(hashed.indices.to_numpy()[block])
+    return distinct.astype(np.int64)

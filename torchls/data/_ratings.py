@@ -11,8 +11,10 @@ from torch import Tensor
 
 from torchls.data import _splits
 from torchls.data._arrays import Grouped, as_seconds, as_values, blocks, group
+from torchls.data._frames import frame_columns
 from torchls.data._ids import Ids, encode
 from torchls.data._matrices import Entries, dense_entries, sparse_entries
+from torchls.data._options import Column, Options
 from torchls.data._report import Report
 from torchls.errors import DataError, ShapeError
 
@@ -73,6 +75,23 @@ class Ratings:
                     "give one entry per rating"
                 )
         self._hold(user_rows, item_rows, values, user_ids, item_ids, times)
+
+    @staticmethod
+    def from_frame(
+        frame: Any,
+        user: Column | None = None,
+        item: Column | None = None,
+        value: Column | None = None,
+        *,
+        time: Column | None = None,
+    ) -> "Ratings":
+        """The rows of a pandas or Polars frame, a pyarrow table or a dict of columns.
+
+        Columns are chosen as by `read_ratings`, and then taken as by the constructor.
+        """
+        columns = frame_columns(frame, Options(user, item, value, time))
+        users, items = columns["user"], columns["item"]
+        return Ratings(users, items, columns.get("value"), times=columns.get("time"))
 
     @staticmethod
     def from_dense(X: Any, mask: Any = None) -> "Ratings":

@@ -29,3 +29,6 @@ class Report:
     empty: int = 0
     repeated: int = 0
     time_problem: str | None = None
+
+    def name_columns(self, roles: dict[str, int], names: list[str] | None) -> None:
+        self.columns = {role: (names and names[n]) or n for role, n in roles.items()}

@@ -1,0 +1,131 @@
+"""From cells to ratings. Every format ends here, so all of them treat bad and empty cells alike."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from torchls.data._arrays import narrowed
+from torchls.data._options import Options
+from torchls.data._reading.id_column import IdPart, id_part
+from torchls.data._reading.numbers import Numbers, infer_decimal
+from torchls.data._reading.splitting import Cells, lengths
+from torchls.data._reading.text import UNDECODABLE, Block, flags
+from torchls.data._reading.times import Times
+
+_SAMPLE_CELLS = 1000
+_Block = TypeVar("_Block", bound=Block)
+
+
+@dataclass
+class Chunk:
+    """A run of ratings, and what was left out of it."""
+
+    users: IdPart
+    items: IdPart
+    values: np.ndarray | None
+    times: np.ndarray | None
+    bad: int
+    first_bad: str | None
+    empty: int
+    first_empty: str | None
+    time_problem: str | None
+
+
+Task = Callable[[], Chunk]
+
+
+class Converter:
+    """Converts the cells of one source, whose first cells show how it writes numbers and dates."""
+
+    def __init__(self, first: Cells, options: Options, delimiter: str | None = None) -> None:
+        self._numbers = Numbers(options.decimal, options.missing, delimiter)
+        values = first.columns.get("value")
+        if options.decimal == "auto" and values is not None and pa.types.is_string(values.type):
+            sample = values.drop_null().unique()[:_SAMPLE_CELLS].to_pylist()
+            self._numbers = replace(self._numbers, decimal=infer_decimal(sample, delimiter))
+        times = first.columns.get("time")
+        self._times = None if times is None else Times(times, options.date_order)
+        self._needs_times = options.time is not None
+
+    def convert(self, cells: Cells) -> Chunk:
+        faults, lines = cells.faults, cells.lines
+        for role in ("user", "item"):
+            _check_ids(cells, role)
+        values = times = None
+        empty = np.zeros(len(lines), dtype=bool)
+        if "value" in cells.columns:
+            values, reasons = self._numbers.parse(cells.columns.pop("value"))
+            for reason, mask in reasons.items():
+                faults.add(lines[mask], reason)
+            empty = np.isnan(values)
+        time_problem = None
+        if self._times is not None:
+            times, reasons = self._times.parse(cells.columns.pop("time"))
+            time_problem = self._judge_times(cells, reasons, empty)
+        good = ~faults.dropped[lines] if faults.dropped.any() else np.ones(len(lines), dtype=bool)
+        empty_lines = lines[good & empty]
+        kept = good & ~empty
+        cells.keep(kept)
+        index = slice(None) if kept.all() else kept
+        return Chunk(
+            id_part(cells.columns["user"]),
+            id_part(cells.columns["item"]),
+            None if values is None else values[index],
+            None if times is None or time_problem else narrowed(times[index]),
+            faults.count,
+            faults.describe_first(),
+            len(empty_lines),
+            faults.origin.describe(int(empty_lines[0])) if len(empty_lines) else None,
+            time_problem,
+        )
+
+    def _judge_times(
+        self, cells: Cells, reasons: dict[str, np.ndarray], empty: np.ndarray
+    ) -> str | None:
+        """Training needs no times, so unless they were asked for, a bad one costs no rating."""
+        for reason, mask in reasons.items():
+            lines = cells.lines[mask & ~empty]
+            if self._needs_times:
+                cells.faults.add(lines, reason)
+            elif len(lines := lines[~cells.faults.dropped[lines]]):
+                return f"{cells.faults.origin.describe(int(lines[0]))}: {reason}"
+        return None
+
+
+def block_tasks(
+    blocks: Iterable[_Block], split: Callable[[_Block], Cells], options: Options, delimiter: str
+) -> Iterator[Task]:
+    """The first block with any rows is split at once, to set up the converter for the rest."""
+
+    def split_and_convert(block: _Block) -> Chunk:
+        return converter.convert(split(block))
+
+    blocks = (block for block in blocks if block.text)
+    for block in blocks:
+        cells = split(block)
+        converter, has_rows = Converter(cells, options, delimiter), len(cells.lines) > 0
+        yield partial(converter.convert, cells)
+        if has_rows:
+            break
+    for block in blocks:
+        yield partial(split_and_convert, block)
+
+
+def _check_ids(cells: Cells, role: str) -> None:
+    ids, faults = cells.columns[role], cells.faults
+    if pa.types.is_string(ids.type):
+        absent = lengths(ids.fill_null("") if ids.null_count else ids) == 0
+    else:
+        absent = flags(ids.is_null())
+    faults.add(cells.lines[absent], f"the {role} id is empty")
+    is_spoilt = isinstance(faults.origin, Block) and UNDECODABLE.encode() in faults.origin.text
+    if is_spoilt and pa.types.is_string(ids.type):
+        faults.add(
+            cells.lines[flags(pc.match_substring(ids, UNDECODABLE))],
+            f"the {role} id has bytes that are not text in the file's encoding; set encoding",
+        )

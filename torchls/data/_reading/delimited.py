@@ -1,0 +1,96 @@
+"""Delimited text: a rating on each line, or a wide table with a user on each line."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
+from itertools import chain
+
+import numpy as np
+import pyarrow as pa
+
+from torchls.data._options import Options
+from torchls.data._reading.chunks import Chunk, Converter, Task, block_tasks
+from torchls.data._reading.faults import Faults
+from torchls.data._reading.layout import Layout
+from torchls.data._reading.numbers import looks_numeric
+from torchls.data._reading.quoting import split_line, with_whole_records
+from torchls.data._reading.sniffing import find_layout
+from torchls.data._reading.splitting import Cells, lengths, split_columns, split_rows
+from torchls.data._reading.text import Block
+from torchls.data._report import Report
+from torchls.data._roles import naming
+from torchls.errors import DataError
+
+
+def delimited_tasks(
+    first: Block, rest: Iterable[Block], options: Options, report: Report
+) -> Iterator[Task]:
+    layout = find_layout(first, options)
+    report.delimiter, report.header = layout.delimiter, layout.names is not None
+    blocks = chain([first.after(layout.start)], rest)
+    if layout.is_wide(options):
+        report.format = "wide"
+        return _wide_tasks(blocks, layout, options, first.source)
+    with naming(first.source):
+        roles = options.needed(layout.roles(options))
+    report.name_columns(roles, layout.names)
+    header = first.lines[layout.start - 1].as_py().encode() if layout.names else None
+
+    def split(block: Block) -> Cells:
+        block = block.without(header) if header else block  # `cat` repeats the header
+        return split_columns(block, layout.delimiter, layout.width, roles)
+
+    blocks = with_whole_records(blocks, partial(_is_one_record, layout, roles))
+    return block_tasks(blocks, split, options, layout.delimiter)
+
+
+def _is_one_record(layout: Layout, roles: Mapping[str, int], lines: list[str]) -> bool:
+    """A review may span lines. Two ratings with a stray quote each must not become one."""
+
+    def is_rating(line: str) -> bool:
+        cells = split_line(line, layout.delimiter)
+        return len(cells) == layout.width and (
+            "value" not in roles or looks_numeric(cells[roles["value"]])
+        )
+
+    cells = split_line("\n".join(lines), layout.delimiter)
+    return (
+        len(cells) == layout.width
+        and not any("\n" in cells[position] for position in roles.values())
+        and not (is_rating(lines[0]) and is_rating(lines[-1]))
+        and not any(map(is_rating, lines[1:-1]))
+    )
+
+
+def _wide_tasks(
+    blocks: Iterable[Block], layout: Layout, options: Options, source: str
+) -> Iterator[Task]:
+    """With a header, the first column holds the users. Without, rows and columns count from 0."""
+    if layout.names is None:
+        items = pa.array(np.arange(layout.width))
+    else:
+        items = pa.array(layout.names[1:], pa.string())
+        if repeated := [name for name, count in Counter(layout.names[1:]).items() if count > 1]:
+            raise DataError(f"{source}: two columns are headed {repeated[0]!r}; rename or drop one")
+    first_item = layout.width - len(items)
+    converter, first_line = None, None
+    for block in filter(lambda block: block.text, blocks):
+        first_line = first_line or block.first_line
+        faults = Faults(block)
+        table = split_rows(block, layout.delimiter, layout.width, faults)
+        places = table.starts[:, None] + np.arange(first_item, layout.width)
+        rows, columns = np.nonzero(lengths(table.cells)[places])
+        lines = table.lines[rows]
+        numbered = pa.array(lines + (block.first_line - first_line))
+        users = table.cells.take(table.starts[rows]) if first_item else numbered
+        values = table.cells.take(places[rows, columns])
+        cells = Cells({"user": users, "item": items.take(columns), "value": values}, lines, faults)
+        converter = converter or Converter(cells, options, layout.delimiter)
+        yield partial(_convert_observed, converter, cells)
+
+
+def _convert_observed(converter: Converter, cells: Cells) -> Chunk:
+    """Gaps are what a wide table is mostly made of, so they are not reported."""
+    chunk = converter.convert(cells)
+    chunk.empty, chunk.first_empty = 0, None
+    return chunk

@@ -1,0 +1,84 @@
+"""One read from start to end: recognise each source's format, run its tasks, collect them."""
+
+from collections import deque
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
+from typing import Any
+
+import pyarrow as pa
+import torch
+
+from torchls.data._options import Options
+from torchls.data._prepared_file import MAGIC
+from torchls.data._ratings import Ratings
+from torchls.data._reading.chunks import Chunk, Task
+from torchls.data._reading.collect import Collector
+from torchls.data._reading.delimited import delimited_tasks
+from torchls.data._reading.matrix_market import is_matrix_market, matrix_market_tasks
+from torchls.data._reading.netflix import is_netflix, netflix_tasks
+from torchls.data._reading.parquet import parquet_tasks
+from torchls.data._reading.sources import RATINGS, Source, open_sources
+from torchls.data._reading.text import Text
+from torchls.data._report import Report
+from torchls.errors import DataError
+
+_MAX_THREADS = 8  # beyond these, the one thread that reads the bytes cannot keep up
+
+
+def read(path: Any, options: Options) -> Ratings:
+    reports: list[Report] = []
+    collector = Collector(options)
+    with closing(open_sources(path, RATINGS)) as sources:
+        tasks = (task for source in sources for task in _tasks(source, options, reports))
+        for chunk in _run_in_order(tasks):
+            collector.add(chunk)
+    pa.default_memory_pool().release_unused()
+    report = next((report for report in reports if report.columns), reports[0])
+    return collector.finish(_name(path), report)
+
+
+def _tasks(source: Source, options: Options, reports: list[Report]) -> Iterator[Task]:
+    reports.append(report := Report("delimited"))
+    if source.head.startswith(MAGIC):
+        raise DataError(f"{source.name} is prepared; give it alone, uncompressed, and by its path")
+    if options.format == "parquet" or (options.format == "auto" and source.head[:4] == b"PAR1"):
+        yield from parquet_tasks(source, options, report)
+        return
+    text = Text(source, options.encoding)
+    blocks = text.blocks()
+    if (first := next(blocks, None)) is None:
+        return
+    automatic = options.format == "auto"
+    if options.format == "matrix-market" or (automatic and is_matrix_market(first)):
+        yield from matrix_market_tasks(first, blocks, options, report)
+    elif options.format == "netflix" or (automatic and is_netflix(first)):
+        yield from netflix_tasks(first, blocks, options, report)
+    else:
+        yield from delimited_tasks(first, blocks, options, report)
+    report.encoding = text.encoding
+
+
+def _run_in_order(tasks: Iterable[Task]) -> Iterator[Chunk]:
+    """Only a few tasks wait at any time, which bounds the text in memory."""
+    threads = min(torch.get_num_threads(), _MAX_THREADS)
+    if threads == 1:
+        yield from (task() for task in tasks)
+        return
+    waiting: deque[Future[Chunk]] = deque()
+    with ThreadPoolExecutor(threads) as pool:
+        try:
+            for task in tasks:
+                waiting.append(pool.submit(task))
+                if len(waiting) > 2 * threads:
+                    yield waiting.popleft().result()
+        except DataError:
+            yield from (future.result() for future in waiting)  # an earlier error comes first
+            raise
+        yield from (future.result() for future in waiting)
+
+
+def _name(path: Any) -> str:
+    if isinstance(path, list | tuple):
+        return _name(path[0]) + " (with the rest)" * (len(path) > 1)
+    return "standard input" if path == "-" else str(path)

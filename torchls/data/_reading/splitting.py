@@ -1,0 +1,136 @@
+"""From a block of lines to columns of trimmed cells."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from torchls.data._reading.faults import Faults
+from torchls.data._reading.quoting import BLANKS, split_line
+from torchls.data._reading.text import Block, flags
+
+
+@dataclass
+class Cells:
+    """Columns by role, and the line that each of their rows is from."""
+
+    columns: dict[str, pa.Array]
+    lines: np.ndarray
+    faults: Faults
+
+    def keep(self, chosen: np.ndarray) -> None:
+        if not chosen.all():
+            mask = pa.Array.from_buffers(
+                pa.bool_(), len(chosen), [None, pa.py_buffer(np.packbits(chosen, None, "little"))]
+            )
+            self.columns = {role: cells.filter(mask) for role, cells in self.columns.items()}
+            self.lines = self.lines[chosen]
+
+
+class Rows(NamedTuple):
+    """The good lines of a block: column c of line `lines[r]` is `cells[starts[r] + c]`."""
+
+    cells: pa.Array
+    starts: np.ndarray
+    lines: np.ndarray
+
+
+def split_columns(block: Block, delimiter: str, width: int, roles: Mapping[str, int]) -> Cells:
+    """Blank lines are left out. Those without `width` cells are faults."""
+    if (cells := _split_regular(block, delimiter, width, roles)) is not None:
+        return cells
+    faults = Faults(block)
+    rows = split_rows(block, delimiter, width, faults)
+    columns = {role: rows.cells.take(rows.starts + position) for role, position in roles.items()}
+    return Cells(columns, rows.lines, faults)
+
+
+def split_rows(block: Block, delimiter: str, width: int, faults: Faults) -> Rows:
+    """Takes any line, at a third of the speed of the CSV parser."""
+    lists = _split_lines(block, delimiter)
+    cells = pc.utf8_trim_whitespace(lists.values)
+    offsets = lists.offsets.to_numpy()
+    starts, ends = offsets[:-1], offsets[1:]
+    filled_before = np.concatenate([[0], np.cumsum(lengths(cells) > 0)])
+    blank = filled_before[ends] == filled_before[starts]
+    short = ~blank & (ends - starts < width)
+    long = filled_before[ends] > filled_before[np.minimum(starts + width, ends)]
+    faults.add(np.flatnonzero(short), f"it has fewer than the {width} cells expected")
+    faults.add(np.flatnonzero(long), f"it has more than the {width} cells expected")
+    lines = np.flatnonzero(~(blank | short | long))
+    return Rows(cells, starts[lines], lines)
+
+
+def lengths(cells: pa.Array) -> np.ndarray:
+    return pc.binary_length(cells).to_numpy()
+
+
+def _split_regular(
+    block: Block, delimiter: str, width: int, roles: Mapping[str, int]
+) -> Cells | None:
+    """pyarrow's CSV parser, for blocks whose every line is blank or is strict CSV of this width."""
+    text = block.text
+    if len(delimiter.encode()) > 1 or not _is_strict(block, delimiter):
+        return None
+    names = [str(position) for position in roles.values()]
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(text),
+            pyarrow.csv.ReadOptions(
+                use_threads=False,
+                block_size=len(text) + 1,
+                column_names=list(map(str, range(width))),
+            ),
+            pyarrow.csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
+            pyarrow.csv.ConvertOptions(
+                check_utf8=False,
+                column_types=dict.fromkeys(names, pa.string()),
+                include_columns=names,
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+    columns = [column.chunk(0) for column in table.combine_chunks().columns]
+    if not text.isascii() or any(pad.encode() in text for pad in " \t" if pad != delimiter):
+        columns = [pc.utf8_trim_whitespace(column) for column in columns]
+    cells = Cells(dict(zip(roles, columns, strict=True)), np.arange(len(table)), Faults(block))
+    if not lengths(columns[0]).all():
+        cells.keep(np.any([lengths(column) > 0 for column in columns], axis=0))
+    return cells
+
+
+def _is_strict(block: Block, delimiter: str) -> bool:
+    if delimiter == BLANKS and any(run in b"\n" + block.text for run in (b"\t", b"  ", b"\n ")):
+        return False
+    if b'"' not in block.text:
+        return True
+    separator = re.escape(delimiter)
+    cell = rf'("([^"]|"")*"|[^"{separator}]*)'
+    return flags(pc.match_substring_regex(block.lines, rf"^{cell}({separator}{cell})*\n$")).all()
+
+
+def _split_lines(block: Block, delimiter: str) -> pa.ListArray:
+    lines, intricate = block.lines, np.zeros(0, dtype=np.int64)
+    if b'"' in block.text:
+        # Quotes that guard nothing can simply go. Only the other lines need Python.
+        separator, pad = (r"[ \t]+", "") if delimiter == BLANKS else (re.escape(delimiter), " *")
+        plain = r'[^"\s]' if delimiter == BLANKS else f'[^"{separator}]'
+        cell = f'({pad}"{plain}+"{pad}|{plain}*)'
+        simple = pc.match_substring_regex(lines, rf"^{cell}({separator}{cell})*\n$")
+        intricate = np.flatnonzero(flags(pc.match_substring(lines, '"')) & ~flags(simple))
+        lines = pc.replace_substring(lines, '"', "")
+    if delimiter == BLANKS:
+        lists = pc.ascii_split_whitespace(pc.ascii_trim_whitespace(lines))
+    else:
+        lists = pc.split_pattern(lines, delimiter)
+    if len(intricate) == 0:
+        return lists
+    parsed = [split_line(line, delimiter) for line in block.lines.take(intricate).to_pylist()]
+    order = np.arange(len(lists))
+    order[intricate] = len(lists) + np.arange(len(intricate))
+    return pa.concat_arrays([lists, pa.array(parsed, lists.type)]).take(order)

@@ -1,0 +1,49 @@
+"""Finding and merging the rows that rate one (user, item) pair more than once."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from torchls.data._arrays import blocks
+from torchls.data._splits import pair_keys
+
+_RUN = 1 << 16
+
+
+def find_repeats(users: np.ndarray, items: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows of repeated pairs, pair by pair in file order, and where each pair starts there."""
+    rows, starts = [np.zeros(0, dtype=np.int64)], [np.zeros(0, dtype=bool)]
+    for run in _independent_runs(users, items):
+        keys = pair_keys(users[run], items[run])
+        keys.sort()
+        same = keys[1:] == keys[:-1]
+        if same.any():
+            shared = np.r_[same, False] | np.r_[False, same]
+            del keys
+            order = pair_keys(users[run], items[run]).argsort(kind="stable")
+            rows.append(run.start + order[shared])
+            starts.append(np.r_[True, ~same][shared])
+    return np.concatenate(rows), np.flatnonzero(np.concatenate(starts))
+
+
+def merge_repeats(values: np.ndarray, rows: np.ndarray, starts: np.ndarray, how: str) -> np.ndarray:
+    """Which rows to keep: each pair's first, or else its last, into which any sum or mean goes."""
+    counts = np.diff(starts, append=len(rows))
+    survivors = rows[starts if how == "first" else starts + counts - 1]
+    if how in ("sum", "mean"):
+        sums = np.add.reduceat(values[rows].astype(np.float64), starts)
+        with np.errstate(over="ignore"):
+            values[survivors] = sums if how == "sum" else sums / counts
+    kept = np.ones(len(values), dtype=bool)
+    kept[rows] = False
+    kept[survivors] = True
+    return kept
+
+
+def _independent_runs(users: np.ndarray, items: np.ndarray) -> list[slice]:
+    """Most files are in order of user or of item, and can be searched a piece at a time."""
+    for rows in (users, items):
+        if all((rows[1:][part] >= rows[:-1][part]).all() for part in blocks(len(rows) - 1, _RUN)):
+            cuts = np.unique(np.searchsorted(rows, rows[::_RUN])).tolist()
+            return [slice(start, stop) for start, stop in pairwise([*cuts, len(rows)])]
+    return [slice(0, len(users))]
