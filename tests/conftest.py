@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 
 import pytest
+import torch
 
 ROOT = Path(__file__).resolve().parent.parent
 
@@ -19,3 +20,11 @@ def public_data():
         return folder / name
 
     return find
+
+
+@pytest.fixture
+def threads():
+    """`threads(n)` sets torch's number of threads for the rest of the test."""
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)

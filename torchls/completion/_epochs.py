@@ -109,7 +109,6 @@ class EpochLoop:
 
     def _epochs_since_best(self) -> int:
         figures = [epoch[self._valid_figure] for epoch in self._model.history]
-        figures = figures[self._run.warm_up :] or figures[-1:]
         best = max(figures) if self._model._objective.implicit else min(figures)
         return len(figures) - 1 - figures.index(best)
 

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from torchls.completion._run import Place
 from torchls.completion._sides import Side
-from torchls.completion._streaming import RowSource, block_spans, read_ahead, shard_bounds
+from torchls.completion._streaming import RowSource, read_ahead
 from torchls.data import Ratings
+from torchls.data._spans import block_spans, shard_bounds
 from torchls.kernels._problem import RowProblem, SparseRows, Unknowns
 from torchls.kernels._rows import RowSolver, finish, solver_class
 

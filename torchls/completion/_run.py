@@ -39,7 +39,6 @@ class Run(ABC):
     """One fit in progress."""
 
     figure = "train_rmse"  # the name of what `epoch` returns
-    warm_up = 0  # first epochs that early stopping does not judge
 
     @abstractmethod
     def epoch(self, number: int) -> float:

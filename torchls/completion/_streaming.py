@@ -1,4 +1,4 @@
-"""Cuts sparse rows into shards and blocks, and brings the blocks to the device ahead of use."""
+"""Reads sparse rows in blocks, and brings the blocks to the device ahead of their use."""
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -6,9 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from typing import TypeVar
 
-import numpy as np
 import torch
-from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from torchls.completion._sides import Side
@@ -62,21 +60,6 @@ class _Spans(Dataset[SparseRows]):
 
     def __getitem__(self, index: int) -> SparseRows:
         return self._source.rows(*self._spans[index])
-
-
-def shard_bounds(offsets: Tensor, shards: int) -> list[int]:
-    """Where each of `shards` runs of rows with about equally many entries starts, then the end."""
-    cuts = [int(offsets[-1]) * shard // shards for shard in range(1, shards)]
-    return [0, *np.searchsorted(offsets.numpy(), cuts).tolist(), len(offsets) - 1]
-
-
-def block_spans(offsets: Tensor, start: int, stop: int, entries: int) -> list[tuple[int, int]]:
-    """Runs of rows with at most `entries` entries each. A longer row is a run by itself."""
-    sorted_offsets, bounds = offsets.numpy(), [start]
-    while bounds[-1] < stop:
-        fitting = sorted_offsets.searchsorted(sorted_offsets[bounds[-1]] + entries, "right") - 1
-        bounds.append(min(stop, max(int(fitting), bounds[-1] + 1)))
-    return list(itertools.pairwise(bounds))
 
 
 def read_ahead(

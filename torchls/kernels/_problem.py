@@ -68,20 +68,20 @@ class RowProblem:
 class Unknowns(NamedTuple):
     """What a solve overwrites.
 
-    With `noise`, the exact solution moves by L'\\noise, where LL' is the matrix of the normal
-    equations for (b, x). Standard normal noise so gives a draw with that matrix as precision.
+    Two more tensors turn an exact solve into a Gaussian draw of (b, x); give both or neither. The
+    penalties then measure the distance from `centers`, and the solution moves by L'\\noise, where
+    LL' is the matrix of the normal equations.
     """
 
     factors: Tensor  # [rows, rank]
     biases: Tensor | None = None  # [rows]
+    centers: Tensor | None = None  # [rows, 1 + rank]
     noise: Tensor | None = None  # [rows, 1 + rank]
 
     def narrow(self, start: int, stop: int) -> "Unknowns":
-        factors, biases, noise = (
+        return self._make(
             None if part is None else part.narrow(0, start, stop - start) for part in self
         )
-        assert factors is not None
-        return Unknowns(factors, biases, noise)
 
 
 class Outcome(NamedTuple):

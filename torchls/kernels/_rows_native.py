@@ -50,6 +50,7 @@ class Solver:
                 cg_steps=problem.cg_steps,
                 factors=buffer(part.factors),
                 biases=buffer(part.biases),
+                centers=buffer(part.centers),
                 noise=buffer(part.noise),
                 errors=buffer(outcome.errors[start:stop]),
                 unsolved=buffer(outcome.unsolved[start:stop]),

@@ -12,7 +12,7 @@ def solve_singular_rows(
     rows: SparseRows, problem: RowProblem, unknowns: Unknowns, numbers: Tensor, errors: Tensor
 ) -> None:
     """Overwrite the unknowns and errors of the rows with these numbers."""
-    factors, biases, noise = unknowns
+    factors, biases, centers, noise = unknowns
     rank, dtype = factors.shape[1], factors.dtype
     # Directions that the factors' own rounding could account for count as null.
     cutoff = max((rank * torch.finfo(dtype).eps) ** 2, 8 * rank * torch.finfo(torch.float64).eps)
@@ -28,7 +28,8 @@ def solve_singular_rows(
             raise DivergenceError("the factors overflowed; standardize the ratings or use float64")
         eigenvalues, basis = torch.linalg.eigh(matrix)
         inverses = torch.where(eigenvalues > cutoff * eigenvalues[:, -1:], 1 / eigenvalues, 0)
-        coordinates = (basis.mT @ right_side) * inverses.unsqueeze(2)
+        pull = 0 if centers is None else (penalties * centers[block.numbers]).unsqueeze(2)
+        coordinates = (basis.mT @ (right_side + pull)) * inverses.unsqueeze(2)
         if noise is not None:
             coordinates += (inverses.sqrt() * noise[block.numbers]).unsqueeze(2)
         solution = basis @ coordinates

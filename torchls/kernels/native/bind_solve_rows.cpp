@@ -25,7 +25,7 @@ void solve_rows_as(const Arguments& arguments, const Buffer& factors) {
                  fixed_biases = arguments.buffer("fixed_biases"),
                  shared_gram = arguments.buffer("shared_gram"), noise = arguments.buffer("noise"),
                  biases = arguments.buffer("biases"), errors = arguments.buffer("errors"),
-                 unsolved = arguments.buffer("unsolved");
+                 centers = arguments.buffer("centers"), unsolved = arguments.buffer("unsolved");
     const Index rows = factors.size(0), rank = factors.size(1), num_columns = fixed.size(0);
     const Index lanes = instruction_set.vector_bytes / sizeof(T);
     require(rank > 0 && rank <= 1 << 20, "the rank must be from 1 to 2^20");
@@ -41,6 +41,7 @@ void solve_rows_as(const Arguments& arguments, const Buffer& factors) {
     problem.fixed_biases = fixed_biases.data_or_null<const T>({num_columns});
     problem.shared_gram = shared_gram.data_or_null<const T>({problem.width, problem.width});
     problem.noise = noise.data_or_null<const T>({rows, 1 + rank});
+    problem.centers = noise.given() ? centers.data<const T>({rows, 1 + rank}) : nullptr;
     problem.shift = arguments.number("shift");
     problem.scale = arguments.number("scale");
     problem.penalty = arguments.number("penalty");

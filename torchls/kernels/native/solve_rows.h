@@ -35,6 +35,7 @@ public:
         first_ = problem_.offsets[row];
         const Index count = problem_.offsets[row + 1] - first_;
         const T* noise = problem_.noise ? problem_.noise + row * (rank + 1) : nullptr;
+        const T* center = noise ? problem_.centers + row * (rank + 1) : nullptr;
         T* factor = problem_.factors + row * rank;
         problem_.unsolved[row] = false;
         problem_.errors[row] = 0;
@@ -53,23 +54,24 @@ public:
         if (problem_.cg_steps) {
             std::fill(std::copy_n(factor, rank, x_), x_ + width_, T(0));
             solve_by_cg();
-        } else if (!solve_exactly(noise)) {
+        } else if (!solve_exactly(center, noise)) {
             problem_.unsolved[row] = true;
             return;
         }
 
         std::copy_n(x_, rank, factor);
-        T error = objective_ - penalty_ * dot(x_, x_, width_);
         if (problem_.biases) {
             T bias = (entries_.pull_sum - dot(factor_sum_, x_, width_)) * inverse_bias_pivot_;
             if (noise) {
                 bias += noise[0] * std::sqrt(inverse_bias_pivot_);
-                error += noise[0] * noise[0];
+                objective_ += noise[0] * noise[0];
             }
             problem_.biases[row] = bias;
-            error -= problem_.bias_penalty * bias * bias;
+            if (center) bias -= center[0];
+            objective_ -= problem_.bias_penalty * bias * bias;
         }
-        problem_.errors[row] = error;
+        for (Index i = 0; center && i < rank; ++i) x_[i] -= center[1 + i];
+        problem_.errors[row] = objective_ - penalty_ * dot(x_, x_, width_);
     }
 
 private:
@@ -130,9 +132,20 @@ private:
         objective_ -= bias * residual_sum;
     }
 
-    bool solve_exactly(const T* noise) {
+    // Has the penalties pull towards the center instead of zero.
+    void center_penalties(const T* center) {
+        std::fill(std::copy_n(center + 1, problem_.rank, x_), x_ + width_, T(0));
+        add_scaled(residual_, penalty_, x_, width_);
+        objective_ += penalty_ * dot(x_, x_, width_);
+        if (!problem_.biases) return;
+        entries_.pull_sum += problem_.bias_penalty * center[0];
+        objective_ += problem_.bias_penalty * center[0] * center[0];
+    }
+
+    bool solve_exactly(const T* center, const T* noise) {
         form_normal_equations();
         objective_ = entries_.error_at_zero;
+        if (center) center_penalties(center);
         eliminate_bias(entries_.pull_sum);
         const Index rank = problem_.rank, size = round_up(rank, Cholesky<T>::kPanel);
         for (Index i = 0; i < size; ++i) {
@@ -148,10 +161,9 @@ private:
         if (!cholesky.factor(floors_, residual_, PrefetchBetweenTiles{prefetcher_, 64})) return false;
         objective_ -= dot(residual_, residual_, width_);
         if (noise) {
-            for (Index i = 0; i < rank; ++i) {
-                residual_[i] += noise[1 + i];
-                objective_ += noise[1 + i] * noise[1 + i];
-            }
+            std::copy_n(noise + 1, rank, x_);
+            add_scaled(residual_, T(1), x_, width_);
+            objective_ += dot(x_, x_, width_);
         }
         cholesky.solve(residual_, x_);
         return true;
