@@ -7,6 +7,8 @@ from torch import Tensor
 
 from torchls.errors import InputError, NonFiniteError, ShapeError
 from torchls.linalg._checks import broadcast_batch, check_matrix, refuse
+from torchls.linalg._plain import any_set
+from torchls.linalg._transforms import full_precision, is_tracked
 from torchls.solvers._inputs import (
     Columns,
     as_columns,
@@ -25,8 +27,7 @@ from torchls.solvers._operator import (
     sparse_operator,
 )
 from torchls.solvers._options import Options
-from torchls.solvers._result import LstsqResult, direct_result
-from torchls.solvers._transforms import full_precision, is_tracked, untracked
+from torchls.solvers._result import LstsqResult, direct_result, iteration_result
 
 
 class Factorization:
@@ -78,8 +79,7 @@ class Factorization:
         solution = columns.shaped_alike(solution).contiguous()
         if solved.converged is None or solved.steps is None:
             return direct_result(solution, rank)
-        steps = torch.nn.functional.pad(solved.steps, (0, 1)).amax((-2, -1))  # k may be 0
-        return LstsqResult(solution, rank, solved.converged.all(-1).squeeze(-1), steps)
+        return iteration_result(solution, solved.converged, solved.steps)._replace(rank=rank)
 
     @full_precision
     def solve_gram(self, c: Tensor) -> Tensor:
@@ -125,11 +125,9 @@ class Factorization:
         return torch.where(is_zero, unpenalized, r / self._ridge.masked_fill(is_zero, 1))
 
     def _has_tracked_zero_weights(self) -> bool:
-        if not is_tracked(self._weights):
+        if self._weights is None or not is_tracked(self._weights):
             return False
-        if not self._system.settings.may_read:
-            return True
-        return untracked(lambda weights: [not weights.all()], self._weights)[0]
+        return not self._system.settings.may_read or any_set(self._weights == 0)
 
     def _attach_zero_weights(self, solution: Tensor, b: Tensor) -> Tensor:
         """Add the derivatives in weights that are 0, which cannot pass through a square root.

@@ -3,14 +3,7 @@
 import math
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
-
-
-def common_batch(*shapes: Sequence[int]) -> tuple[int, ...]:
-    """`torch.broadcast_shapes`, without its cost when the shapes are equal."""
-    distinct = set(map(tuple, shapes))
-    return distinct.pop() if len(distinct) == 1 else tuple(torch.broadcast_shapes(*distinct))
 
 
 class Folding:

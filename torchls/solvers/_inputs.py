@@ -75,7 +75,7 @@ def as_columns(name: str, b: Tensor, shape: tuple[int, ...], check: bool) -> Col
 
 
 def dense_problem(A: Tensor, b: Tensor, check: bool, **matrices: Tensor | None) -> tuple[Any, ...]:
-    """Checked A, b as `Columns`, and further batches of matrices, all in one dtype."""
+    """Checked A, b as `Columns`, and further batches of matrices or None, all in one dtype."""
     A, b, *others = promote(A=A, b=b, **matrices)
     named = zip(matrices, others, strict=True)
     given = {"A": A} | {name: matrix for name, matrix in named if matrix is not None}
@@ -89,10 +89,27 @@ def dense_problem(A: Tensor, b: Tensor, check: bool, **matrices: Tensor | None) 
     return A, columns, *others
 
 
+def unmistakable(matrix: Tensor, A: Tensor) -> Tensor:
+    """`matrix` with enough dimensions that `as_columns` cannot take it for a batch of vectors."""
+    return matrix[(None,) * (A.ndim - matrix.ndim)]
+
+
+def companion_columns(name: str, side: Tensor | None, A: Tensor, b: Columns, check: bool) -> Tensor:
+    """A second right-hand side, read against A, with as many columns as b. None gives zeros."""
+    count = b.matrix.shape[-1]
+    if side is None:
+        return A.new_zeros(A.shape[-2], count)
+    matrix = as_columns(name, like(name, side, A), A.shape, check).matrix
+    if matrix.shape[-1] not in (1, count):
+        raise ShapeError(f"{name} has {matrix.shape[-1]} columns, but b has {count}")
+    broadcast_batch(**{"b": b.matrix.shape[:-2], name: matrix.shape[:-2]})
+    return matrix.expand(*matrix.shape[:-1], count)
+
+
 def as_scalars(
     name: str, value: float | Tensor, A: Tensor, check: bool, *, positive: bool = False
 ) -> Tensor:
-    """A number, or a tensor of one for each batch member, in shape (*, 1, 1). None is negative."""
+    """A number, or a tensor of one for each batch member, in shape (*, 1, 1); never negative."""
     if not isinstance(value, Tensor):
         check_number(name, value, positive=positive)
         if value > torch.finfo(A.dtype).max:
@@ -130,6 +147,13 @@ def row_multipliers(weights: Tensor) -> Tensor:
     """The square roots of `weights`, with derivative 0 instead of infinity at 0."""
     zero = weights == 0
     return weights.masked_fill(zero, 1).sqrt().masked_fill(zero, 0)
+
+
+def weighted_rows(A: Tensor, b: Tensor, weights: Tensor, check: bool) -> tuple[Tensor, Tensor]:
+    """A and the matrix b with `weights` moved into their rows."""
+    multipliers = row_multipliers(as_weights(weights, A, check))
+    broadcast_batch(weights=multipliers.shape[:-2], b=b.shape[:-2])
+    return multipliers * A, multipliers * b
 
 
 def check_number(name: str, value: object, *, positive: bool = False) -> None:

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
+from numpy import broadcast_shapes
 from torch import Tensor
 
 from torchls.linalg._triangular import identity
@@ -88,7 +89,7 @@ class Method(NamedTuple):
 
 def stack_rows(top: Tensor, bottom: Tensor) -> Tensor:
     """[top; bottom], with the batch dimensions broadcast."""
-    batch = torch.broadcast_shapes(top.shape[:-2], bottom.shape[:-2])
+    batch = broadcast_shapes(top.shape[:-2], bottom.shape[:-2])
     return torch.cat([part.expand(*batch, -1, -1) for part in (top, bottom)], dim=-2)
 
 

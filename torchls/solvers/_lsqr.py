@@ -106,7 +106,7 @@ def _iterate(
             ConvergenceWarning,
             stacklevel=2,
         )
-    return x, converged, steps
+    return x.masked_fill(rho_bar.isnan() & ~converged, torch.nan), converged, steps
 
 
 def _normalized(columns: Tensor) -> tuple[Tensor, Tensor]:

@@ -2,11 +2,11 @@
 
 from torch import Tensor
 
+from torchls.linalg._transforms import full_precision
 from torchls.solvers._factorization import Factorization
 from torchls.solvers._operator import LinearOperator
 from torchls.solvers._options import Options
 from torchls.solvers._result import LstsqResult
-from torchls.solvers._transforms import full_precision
 
 
 @full_precision
@@ -37,7 +37,8 @@ def lstsq(
         b: one right-hand side or several.
         method: "auto" picks "cholesky", "qr" or "svd" for each batch member, and "lsqr" if A is not
             dense. "cholesky" and "qr" refuse what they cannot solve. "cod" (complete orthogonal),
-            "svd" and "lsqr" (iterative) take any rank.
+            "svd", "lsqr" (iterative) and "sketch" (iterative, preconditioned by a factored
+            sketch; for a very tall dense A) take any rank.
         ridge: at least 0; a number, or a tensor of one for each batch member.
         weights: at least 0, one for each row.
         rcond: singular values of the unscaled (weighted) A at or below `rcond` times the largest
@@ -46,8 +47,8 @@ def lstsq(
         rank: keep at most this many singular values ("auto" and "svd").
         norm_ratio: keep the fewest singular values that hold this share, in (0, 1], of A's
             Frobenius norm ("auto" and "svd"). 0.997 is a common choice.
-        tolerance: the relative residual at which "lsqr" stops. Default 16 eps.
-        max_steps: the limit for "lsqr". Default 10 min(n, p), and at least 200.
+        tolerance: the relative residual at which an iteration stops. Default: near eps.
+        max_steps: an iteration's limit. Default for "lsqr": 10 min(n, p), and at least 200.
         check: refuse bad values. Without checks, a member that would be refused gets NaN, and a
             named method reads no value on the host.
 

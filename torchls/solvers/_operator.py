@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchls.errors import InputError, ShapeError
 from torchls.linalg._checks import check_finite, check_integer
-from torchls.solvers._transforms import is_tracked
+from torchls.linalg._transforms import is_tracked
 
 
 class LinearOperator:

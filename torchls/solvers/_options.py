@@ -3,13 +3,13 @@
 import dataclasses
 from dataclasses import dataclass
 
+from numpy import broadcast_shapes
 from torch import Tensor
 
 from torchls.errors import InputError
 from torchls.linalg._checks import check_choice, check_integer, rank_tolerance
 from torchls.solvers import _direct
 from torchls.solvers._conditioning import default_cutoff
-from torchls.solvers._folding import common_batch
 from torchls.solvers._inputs import check_number
 from torchls.solvers._interface import Factors, Method, Settings, constant_rank
 from torchls.solvers._methods import METHODS
@@ -37,7 +37,7 @@ class Options:
         if self.method == "auto" and not isinstance(matrix, Tensor):
             options = dataclasses.replace(self, method="lsqr")
         options._validate(matrix)
-        method, settings = METHODS[options.method], options._settings(template)
+        method, settings = METHODS[options.method], options.settings(template)
         tall = matrix.mT if settings.transposed else matrix
 
         if isinstance(tall, Tensor) and tall.numel() == 0:
@@ -51,7 +51,7 @@ class Options:
         limits = (self.rcond, self.rank, self.norm_ratio)
         return self.method in ("auto", "svd") and any(limit is not None for limit in limits)
 
-    def _settings(self, A: Tensor) -> Settings:
+    def settings(self, A: Tensor) -> Settings:
         return Settings(
             cutoff=default_cutoff(A) if self.rcond is None else rank_tolerance(A, self.rcond),
             equilibrate=self.rcond is None,
@@ -97,7 +97,7 @@ class Options:
 
 
 def _factorize_empty(matrix: Tensor, ridge: Tensor | None, settings: Settings) -> Factors:
-    batch = common_batch(matrix.shape[:-2], () if ridge is None else ridge.shape[:-2])
+    batch = broadcast_shapes(matrix.shape[:-2], () if ridge is None else ridge.shape[:-2])
     right = matrix.new_zeros(*batch, matrix.shape[-1], matrix.shape[-1])
     return Factors(constant_rank(right, 0), right=right)
 

@@ -26,3 +26,10 @@ def direct_result(solution: Tensor, rank: Tensor) -> LstsqResult:
     """The result of a method that does not iterate."""
     converged = torch.ones_like(rank, dtype=torch.bool)
     return LstsqResult(solution, rank, converged, torch.zeros_like(rank))
+
+
+def iteration_result(solution: Tensor, converged: Tensor, steps: Tensor) -> LstsqResult:
+    """The result of an iteration that reports on each column, in shape (*, 1, k)."""
+    most_steps = torch.nn.functional.pad(steps, (0, 1)).amax((-2, -1))  # k may be 0
+    unknown = torch.full_like(most_steps, -1)
+    return LstsqResult(solution, unknown, converged.all(-1).squeeze(-1), most_steps)

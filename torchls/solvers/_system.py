@@ -9,13 +9,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+from numpy import broadcast_shapes
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torchls.solvers._folding import Folding, common_batch
-from torchls.solvers._interface import Factors, Method, Settings, Solved
-from torchls.solvers._operator import LinearOperator, Matrix
-from torchls.solvers._transforms import (
+from torchls.linalg._transforms import (
     full_precision,
     is_tracked,
     mapped_first,
@@ -23,6 +21,9 @@ from torchls.solvers._transforms import (
     variation,
     with_out_dims,
 )
+from torchls.solvers._folding import Folding
+from torchls.solvers._interface import Factors, Method, Settings, Solved
+from torchls.solvers._operator import LinearOperator, Matrix
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class System:
         """The shortest least-squares solution, for b (*, m, k) and c (*, q, k)."""
         sides = [side for side in (b, c) if side is not None]
         own_batch = self.factors.rank.shape[:-2]
-        batch = common_batch(own_batch, *(side.shape[:-2] for side in sides))
+        batch = broadcast_shapes(own_batch, *(side.shape[:-2] for side in sides))
         if batch != own_batch:
             folding = Folding(own_batch, batch, sides[0].shape[-1])
             solved = self.solve(*(None if side is None else folding.fold(side) for side in (b, c)))
@@ -135,7 +136,8 @@ class _Rule(torch.autograd.Function):
     @staticmethod
     def forward(*arguments: Any) -> tuple[Any, ...]:
         method, settings, matrix, ridge, b, c, *factors = arguments
-        return tuple(method.solve(matrix, ridge, Factors(*factors), b, c, settings))
+        r, x, *report = method.solve(matrix, ridge, Factors(*factors), b, c, settings)
+        return r.detach(), x.detach(), *report  # autograd restricts outputs that are views
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Any, ...]) -> None:

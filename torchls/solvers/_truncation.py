@@ -5,11 +5,11 @@ from torch import Tensor
 
 from torchls.errors import InputError
 from torchls.linalg._checks import check_finite, refuse
+from torchls.linalg._transforms import is_tracked, untracked, variation
 from torchls.linalg._triangular import leading
 from torchls.solvers._conditioning import largest_entries, solve_error
 from torchls.solvers._interface import Factors, Settings
 from torchls.solvers._svd import count_above, thin_svd
-from torchls.solvers._transforms import is_tracked, untracked, variation
 
 
 def truncate(

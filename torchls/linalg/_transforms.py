@@ -7,7 +7,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
+
+from torchls.linalg._plain import is_differentiated
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -36,15 +37,10 @@ def full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments,
 
 def is_tracked(*values: object) -> bool:
     """Whether autograd, in either mode, or a `torch.func` transform may follow any of `values`."""
-    return any(_is_tracked(value) for value in values if isinstance(value, Tensor))
-
-
-def _is_tracked(tensor: Tensor) -> bool:
-    return (
-        (tensor.requires_grad and torch.is_grad_enabled())
-        or torch._C._are_functorch_transforms_active()
-        or forward_ad.unpack_dual(tensor).tangent is not None
-    )
+    tensors = [value for value in values if isinstance(value, Tensor)]
+    if torch._C._are_functorch_transforms_active():  # an inner transform hides the outer ones
+        return bool(tensors)
+    return any(map(is_differentiated, tensors))
 
 
 def variation(tensor: Tensor) -> Tensor:

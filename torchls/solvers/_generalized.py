@@ -1,0 +1,103 @@
+"""Least squares with correlated errors."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchls.errors import InputError, RankError
+from torchls.linalg._checks import check_choice, check_shape, checked_cholesky
+from torchls.linalg._transforms import full_precision, untracked
+from torchls.linalg._triangular import identity
+from torchls.solvers import _elliptic, _qr
+from torchls.solvers._conditioning import accept_or_refuse
+from torchls.solvers._inputs import dense_problem
+from torchls.solvers._methods import METHODS
+from torchls.solvers._options import Options
+from torchls.solvers._reduction import finish, solve_columns, solve_triangle
+from torchls.solvers._result import LstsqResult
+from torchls.solvers._system import System
+
+_ELLIPTIC = {"mgs": _elliptic.gram_schmidt, "householder": _elliptic.householder}
+
+
+@full_precision
+def generalized_lstsq(
+    A: Tensor,
+    b: Tensor,
+    covariance: Tensor | None = None,
+    *,
+    precision: Tensor | None = None,
+    method: str = "auto",
+    ridge: float | Tensor = 0.0,
+    check: bool = True,
+) -> LstsqResult:
+    """The shortest x that minimises `e' inverse(covariance) e + ridge |x|^2`, with e = Ax - b.
+
+    Args:
+        A: (*, n, p).
+        b: (*, n) or (*, n, k), read as by `lstsq`.
+        covariance: (*, n, n), symmetric positive definite.
+        precision: the inverse of the covariance, to pass in its place.
+        method: one of `lstsq`'s, for the whitened problem; or "mgs" or "householder", which
+            orthogonalize A in the precision's inner product, need full column rank and take no
+            ridge.
+        ridge: as for `lstsq`.
+        check: refuse bad values.
+
+    Raises:
+        NotPositiveDefiniteError: for such a covariance or precision.
+    """
+    check_choice("method", method, [*METHODS, *_ELLIPTIC])
+    if (covariance is None) == (precision is None):
+        raise InputError("pass either a covariance or a precision")
+    A, columns, covariance, precision = dense_problem(
+        A, b, check, covariance=covariance, precision=precision
+    )
+    rows = A.shape[-2]
+    if covariance is not None and method in METHODS:
+        lower = square_root("covariance", covariance, rows, check)
+        A, b = (solve_triangle(lower, part, upper=False) for part in (A, columns.matrix))
+    else:
+        root = _precision_root(covariance, precision, rows, check)
+        if method in _ELLIPTIC:
+            if isinstance(ridge, Tensor) or ridge != 0:
+                raise InputError(f"ridge does not apply to method={method!r}; use method='auto'")
+            system = _elliptic_system(_ELLIPTIC[method], A, root, check)
+            return finish(system.solve(root @ columns.matrix).x, columns)
+        A, b = root @ A, root @ columns.matrix
+    fit = solve_columns(A, b, method=method, ridge=ridge, check=check)
+    return fit._replace(solution=columns.shaped_alike(fit.solution))
+
+
+def square_root(name: str, matrix: Tensor, size: int, check: bool) -> Tensor:
+    """The lower Cholesky factor of `matrix` (*, size, size)."""
+    check_shape(name, matrix, size, size)
+    return checked_cholesky(name, matrix, check=check)
+
+
+def _precision_root(
+    covariance: Tensor | None, precision: Tensor | None, size: int, check: bool
+) -> Tensor:
+    """Upper triangular B with B'B equal to the precision."""
+    if precision is not None:
+        return square_root("precision", precision, size, check).mT
+    assert covariance is not None
+    # Reversing the rows and columns gives covariance = UU' with U upper, and B is U's inverse.
+    upper = square_root("covariance", covariance.flip(-2, -1), size, check).flip(-2, -1)
+    return torch.linalg.solve_triangular(upper, identity(size, upper), upper=True)
+
+
+def _elliptic_system(
+    orthogonalize: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]],
+    A: Tensor,
+    root: Tensor,
+    check: bool,
+) -> System:
+    cause, remedy = "the elliptic methods need independent columns in A", "use method='auto'"
+    if A.shape[-2] < A.shape[-1]:
+        raise RankError(f"{cause}; {remedy}")
+    settings = Options("qr", check=check).settings(A)
+    factors, usable = _qr.assess(*untracked(orthogonalize, A, root), settings)
+    factors = accept_or_refuse(factors, usable, settings, cause, remedy)
+    return System(METHODS["qr"], settings, root @ A, None, factors)
