@@ -7,6 +7,7 @@ Checks of type, shape and settings are free and always run. `refuse`, `check_fin
 import numbers
 from collections.abc import Sequence
 
+import numpy
 import torch
 from torch import Tensor
 
@@ -64,8 +65,8 @@ def check_shape(name: str, tensor: Tensor, *sizes: int) -> None:
 def broadcast_batch(**batch_shapes: Sequence[int]) -> torch.Size:
     """The common batch shape, as in `broadcast_batch(A=A.shape[:-2], b=b.shape[:-1])`."""
     try:
-        return torch.broadcast_shapes(*batch_shapes.values())
-    except RuntimeError:
+        return torch.Size(numpy.broadcast_shapes(*batch_shapes.values()))  # torch's imports SymPy
+    except ValueError:
         shapes = ", ".join(f"{name} has {tuple(shape)}" for name, shape in batch_shapes.items())
         raise ShapeError(f"the batch dimensions do not broadcast: {shapes}") from None
 

@@ -25,13 +25,14 @@ class _OnPlainTensor(torch.autograd.Function):
         return result, 0 if isinstance(result, Tensor) else None
 
 
-@torch.compiler.disable
 def on_plain_tensor(function: Callable[[Tensor], Any], tensor: Tensor) -> Any:
     """`function(tensor)` with no gradient, where `function` may branch on values.
 
     Under `vmap` it sees the mapped dimension as a first batch dimension. It returns a tensor with
     the same batch dimensions, or something that is not a tensor.
     """
+    if torch.compiler.is_compiling():
+        return torch.compiler.disable(on_plain_tensor)(function, tensor)
     return _OnPlainTensor.apply(function, tensor.detach())
 
 

@@ -1,0 +1,123 @@
+"""Sketch and precondition: a factored sketch of M makes conjugate gradients converge at once.
+
+One run from zero would lose digits on an ill-conditioned M. Running again on the true defects
+restores the backward stability of QR (Epperly, Meier and Nakatsukasa's SPIR).
+"""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchls.errors import ConvergenceWarning
+from torchls.linalg import Sketch
+from torchls.solvers import _auto, _svd
+from torchls.solvers._conditioning import largest_entries
+from torchls.solvers._direct import from_coordinates, to_coordinates
+from torchls.solvers._interface import Factors, Settings, Solved
+
+# In one CountSketch two indispensable rows may cancel; in all of four they will not.
+_SKETCHES = 4
+# With 24 sketched rows for each column, a step divides the error by about sqrt(24).
+_ROWS_PER_COLUMN = 6
+_FEWEST_ROWS = 128
+_MOST_RUNS = 6
+_STEPS_PER_RUN = 40
+# A run that leaves more of the defect than this was working on rounding noise.
+_STALLED = 0.1
+
+
+def factorize(matrix: Tensor, ridge: Tensor | None, settings: Settings) -> Factors:
+    """The factors of a sketch, which inherits the rank of M and any NaN or infinity in it."""
+    size = max(_ROWS_PER_COLUMN * matrix.shape[-1], _FEWEST_ROWS)
+    if matrix.shape[-2] > _SKETCHES * size:
+        sketches = [Sketch(matrix, size, seed=seed) @ matrix for seed in range(_SKETCHES)]
+        matrix = torch.cat(sketches, -2) / _SKETCHES**0.5
+        settings = dataclasses.replace(settings, transposed=False)  # its rows are not the caller's
+    direct = _auto if settings.may_read else _svd
+    return direct.factorize(matrix, ridge, settings)._replace(left=None)
+
+
+def solve(
+    matrix: Tensor,
+    ridge: Tensor | None,
+    factors: Factors,
+    b: Tensor | None,
+    c: Tensor | None,
+    settings: Settings,
+) -> Solved:
+    def pull(r: Tensor, x: Tensor) -> Tensor:
+        """M'r - ridge x."""
+        product = (r.mT @ matrix).mT
+        return product if ridge is None else product - ridge * x
+
+    def gram_times(coordinates: Tensor) -> Tensor:
+        x = from_coordinates(factors, coordinates)
+        return to_coordinates(factors, pull(matrix @ x, -x))
+
+    side = c if b is None else b
+    assert side is not None and factors.condition is not None
+    r, x = (side.new_zeros(*side.shape[:-2], size, side.shape[-1]) for size in matrix.shape[-2:])
+    b, c = r if b is None else b, x if c is None else c
+    eps = torch.finfo(matrix.dtype).eps
+    tolerance = eps if settings.tolerance is None else settings.tolerance
+    max_steps = settings.max_steps or _MOST_RUNS * _STEPS_PER_RUN
+    # Rounding in the preconditioner limits what one run can achieve.
+    reachable = (eps * factors.condition).clamp(min=tolerance).clamp(max=_STALLED**2)
+
+    steps = torch.zeros_like(_lengths(b), dtype=torch.int64)
+    converged = finished_run = torch.zeros_like(steps, dtype=torch.bool)
+    last_size, missed = _lengths(r), b
+    for run in range(_MOST_RUNS + 1):
+        defect = to_coordinates(factors, pull(r + missed, x) - c)
+        size, goal = _lengths(defect), tolerance * (_lengths(b) + _lengths(r))
+        converged = converged | (size <= goal) | (finished_run & (size > _STALLED * last_size))
+        if run == _MOST_RUNS or (settings.may_read and (converged | (steps == max_steps)).all()):
+            break
+        allowed = (max_steps - steps).masked_fill(converged, 0)
+        goal = torch.maximum(goal, reachable * size)
+        change, taken, finished_run = _run(gram_times, defect, goal, allowed, settings.may_read)
+        change = from_coordinates(factors, change)
+        r, x = r + (missed - matrix @ change), x + change
+        steps, last_size, missed = steps + taken, size, b - r - matrix @ x
+
+    if settings.check and settings.may_read and not (converged | size.isnan()).all():
+        warnings.warn(
+            f"method='sketch' left a preconditioned gradient of {size.max():.1e} after "
+            f"{steps.max()} steps; raise max_steps or tolerance, or use method='auto'",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return Solved(r, x, converged, steps)
+
+
+def _run(
+    times: Callable[[Tensor], Tensor], target: Tensor, goal: Tensor, allowed: Tensor, may_read: bool
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Conjugate gradients on each column: the solution, its steps, and whether it met `goal`."""
+    scale = largest_entries(target, -2)
+    residual = direction = target / scale
+    solution, steps = torch.zeros_like(target), torch.zeros_like(allowed)
+    square, goal = _dot(residual, residual), (goal / scale).square()
+    for _ in range(_STEPS_PER_RUN):
+        active = (square > goal) & (steps < allowed)
+        if may_read and not active.any():
+            break
+        image = times(direction)
+        length = (square / _dot(direction, image)).where(active, 0)
+        solution, residual = solution + length * direction, residual - length * image
+        square, last_square = _dot(residual, residual), square
+        direction = residual + (square / last_square).where(active, 0) * direction
+        steps = steps + active
+    return solution * scale, steps, square <= goal
+
+
+def _dot(first: Tensor, second: Tensor) -> Tensor:
+    return (first * second).sum(-2, keepdim=True)
+
+
+def _lengths(columns: Tensor) -> Tensor:
+    scale = largest_entries(columns, -2)
+    return scale * torch.linalg.vector_norm(columns / scale, dim=-2, keepdim=True)
