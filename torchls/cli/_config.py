@@ -58,4 +58,6 @@ def _read_value(option: Option, value: Any) -> Any:
         return value
     if isinstance(value, bool):
         raise argparse.ArgumentTypeError("it takes a value, not true or false")
+    if isinstance(value, list) and option.kind in (str, path):
+        raise argparse.ArgumentTypeError("it takes one value, not a list")
     return option.read(",".join(map(str, value)) if isinstance(value, list) else str(value))

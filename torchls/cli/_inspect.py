@@ -42,6 +42,8 @@ def run(args: argparse.Namespace) -> None:
 
 def _facts(ratings: "Ratings") -> dict[str, Any]:
     facts = dataclasses.asdict(ratings._report) if ratings._report else {}
+    if facts.get("format") == "prepared":  # it does not record how its source was read
+        facts = {"format": "prepared"}
     facts |= counts(ratings)
     if len(ratings):
         facts["density"] = len(ratings) / (ratings.num_users * ratings.num_items)

@@ -2,6 +2,7 @@
 
 import argparse
 import difflib
+import os
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -44,7 +45,7 @@ class Option:
 def add_command(
     commands: argparse._SubParsersAction, synopsis: str, summary: str | None, details: str = ""
 ) -> argparse.ArgumentParser:
-    """`synopsis` is the command's name and then its arguments, as the help's first line has them."""
+    """`synopsis` is the command's name followed by its arguments."""
     return commands.add_parser(
         synopsis.split()[0],
         usage=f"torchls {synopsis} [options]",
@@ -86,7 +87,8 @@ whole = _reader(int, "a whole number of 0 or more", lambda value: value >= 0)
 count = _reader(int, "a whole number of 1 or more", lambda value: value >= 1)
 number = _reader(float, "a finite number", lambda value: abs(value) < float("inf"))
 fraction = _reader(float, "a fraction from 0 to below 1", lambda value: 0 <= value < 1)
-path = _reader(str, "a path", bool)
+_thread_count = _reader(int, "a whole number from 1 to 1024", lambda value: 1 <= value <= 1024)
+path = _reader(os.path.expanduser, "a path", bool)
 
 
 def several(kind: Callable[[str], Any]) -> Callable[[str], list[Any]]:
@@ -102,4 +104,4 @@ DEFAULT_K = 10
 
 JSON = Option("json", bool, "print JSON instead of text")
 DEVICE = Option("device", str, "cpu, cuda, cuda:1...; default: CUDA if there is one", "NAME")
-THREADS = Option("threads", count, "CPU threads; default: torch's choice")
+THREADS = Option("threads", _thread_count, "CPU threads; default: torch's choice")

@@ -14,7 +14,7 @@ from torchls.cli._output import (
     write_csv,
     write_json_list,
 )
-from torchls.cli._reading import MODEL_OPTIONS, PAIR_OPTIONS, load_model, one_or_many
+from torchls.cli._reading import MODEL_OPTIONS, RATING_OPTIONS, load_model
 from torchls.errors import DataWarning
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ def add_parser(commands: argparse._SubParsersAction) -> argparse.ArgumentParser:
         "pairs", nargs="+", metavar="PAIRS", help="a ratings, probe or qualifying file, or -"
     )
     add_group(parser, "predicting", _OPTIONS)
-    add_group(parser, "reading files", PAIR_OPTIONS)
+    add_group(parser, "reading files", RATING_OPTIONS)
     return parser
 
 
@@ -50,7 +50,7 @@ def run(args: argparse.Namespace) -> None:
     model = load_model(args)
     if args.std and model._spread is None:
         raise UsageError("--std needs a model trained with --method gibbs")
-    users, items = read_pairs(one_or_many(args.pairs), **given(args, PAIR_OPTIONS))
+    users, items = read_pairs(args.pairs, **given(args, RATING_OPTIONS))
     unknown = int(((model._user_rows(users) < 0) | (model._item_rows(items) < 0)).sum())
     if unknown:
         message = f"{unknown:,} of the {len(users):,} pairs have an unknown user or item"

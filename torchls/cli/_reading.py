@@ -1,7 +1,7 @@
 """The options of `read_ratings` as flags, and the files that commands read with them."""
 
 import argparse
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from torchls.cli._options import DEVICE, THREADS, Option, given, path
 
@@ -29,8 +29,6 @@ RATING_OPTIONS = (
     Option("repeats", str, "what to do with a repeated pair", choices=_REPEATS),
     Option("bad_lines", str, "what to do with a bad line", choices=["error", "skip"]),
 )
-_NOT_FOR_PAIRS = {"value", "time", "decimal", "date_order", "missing", "empty", "repeats"}
-PAIR_OPTIONS = tuple(option for option in RATING_OPTIONS if option.name not in _NOT_FOR_PAIRS)
 
 TITLES = Option("titles", path, "a file of item ids and titles, to show beside the ids", "FILE")
 MODEL_OPTIONS = (DEVICE, THREADS)
@@ -39,11 +37,7 @@ MODEL_OPTIONS = (DEVICE, THREADS)
 def read(source: str | list[str], args: argparse.Namespace) -> "Ratings":
     from torchls.data import read_ratings
 
-    return read_ratings(one_or_many(source), **given(args, RATING_OPTIONS))
-
-
-def one_or_many(source: str | list[str]) -> Any:
-    return source[0] if isinstance(source, list) and len(source) == 1 else source
+    return read_ratings(source, **given(args, RATING_OPTIONS))
 
 
 def read_titles(file: str | None) -> dict[str, str] | None:

@@ -52,7 +52,9 @@ _OPTIONS = (
 def add_parser(commands: argparse._SubParsersAction) -> argparse.ArgumentParser:
     parser = add_command(commands, "recommend MODEL [USER ...]", __doc__, "Writes CSV, best first.")
     parser.add_argument("model", metavar="MODEL", help="a saved model")
-    parser.add_argument("users", nargs="*", metavar="USER", help="user ids; default: all users")
+    parser.add_argument(
+        "users", nargs="*", default=[], metavar="USER", help="user ids; default: all users"
+    )
     add_group(parser, "recommending", _OPTIONS)
     return parser
 

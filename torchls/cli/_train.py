@@ -1,6 +1,7 @@
 """Train a model, report its accuracy and show some recommendations."""
 
 import argparse
+import os
 import time
 from typing import TYPE_CHECKING, Any
 
@@ -80,6 +81,8 @@ def _fit(
         f"Training {method} at rank {trainer.rank} on {len(parts.train):,} ratings "
         f"({backend} backend, {device})."
     )
+    if args.checkpoint is not None and os.path.exists(args.checkpoint):
+        console.say(f"Resuming from {args.checkpoint}.")
     start = time.perf_counter()
     model = trainer.fit(parts.train, parts.valid, args.checkpoint)
     seconds = time.perf_counter() - start

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchls._storage import StrPath
-from torchls.completion import _metrics, _model_file, _predict, _recommend
+from torchls.completion import _fold_in, _metrics, _model_file, _predict, _recommend
 from torchls.completion._limits import check_factors_fit
 from torchls.completion._objective import Objective
 from torchls.completion._recommend import TopItems
@@ -239,11 +239,16 @@ class MatrixFactorization(nn.Module):
     ) -> Self:
         """Add or refresh users or items from their ratings, in place, and return the model.
 
-        This is one training half-step for the rows of that `side`, with the other side fixed.
-        """
-        from torchls.completion._fold_in import fold_in  # which imports this module
+        Each row is solved as in a training half-step, from `new_ratings` alone, so give all the
+        ratings of a row that is to be refreshed. New ids replace the parameters with longer ones,
+        which an existing optimizer does not follow.
 
-        fold_in(self, new_ratings, side)
+        Args:
+            side: Which rows to solve, with the other side fixed. "auto" adds the new items from
+                known users' ratings, and then solves the users, except for known ones who rated
+                new items only.
+        """
+        _fold_in.fold_in(self, new_ratings, side)
         return self
 
     def save(self, path: StrPath) -> None:

@@ -82,9 +82,10 @@ def _assemble(
         "its ids and factors differ in number",
     )
     model._seen = _checked_seen(tensors["seen.offsets"], tensors["seen.columns"], model)
-    model._objective = _checked_objective(info["objective"])
+    model._objective = Objective(**info["objective"])
     if spread := _group("spread", tensors):
-        model._spread = _checked_spread(spread, model)
+        model._spread = Spread(**spread)
+        model._spread.check(model)
     model.history = [dict(epoch) for epoch in info["history"]]
     return model
 
@@ -102,14 +103,6 @@ def _checked_seen(offsets: Tensor, columns: Tensor, model: "MatrixFactorization"
         first, last = columns.aminmax()
         _require(int(first) >= 0 and int(last) < model.num_items, "a seen item does not exist")
     return Seen.counted(offsets, columns, model.num_items)
-
-
-def _checked_objective(fields: dict[str, Any]) -> Objective:
-    return Objective(**fields)
-
-
-def _checked_spread(tensors: dict[str, Tensor], model: "MatrixFactorization") -> Spread:
-    return Spread(**tensors)
 
 
 def _first_non_finite(state: dict[str, Tensor]) -> str | None:
