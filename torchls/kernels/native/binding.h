@@ -129,5 +129,7 @@ private:
 };
 
 void bind_solve_rows(const Arguments& arguments);
+void bind_lay_out_stripe(const Arguments& arguments);
+void bind_step_stripes(const Arguments& arguments);
 
 }  // namespace torchls

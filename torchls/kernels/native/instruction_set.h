@@ -13,6 +13,7 @@ TORCHLS_PRAGMA(GCC target(TORCHLS_TARGET))
 #endif
 #endif
 
+#include "sgd.h"
 #include "solve_rows.h"
 
 #if defined(TORCHLS_TARGET) && defined(__clang__)
@@ -23,7 +24,7 @@ namespace torchls {
 namespace {
 
 template <class T>
-constexpr Kernels<T> kKernels{solve_rows<T>};
+constexpr Kernels<T> kKernels{solve_rows<T>, step_block<T>};
 
 }  // namespace
 }  // namespace torchls

@@ -33,7 +33,8 @@ struct RowProblem {
     const T* fixed;         // [columns, width]
     const T* fixed_biases;  // [columns] or null
     const T* shared_gram;   // [width, width]; set for implicit feedback alone
-    const T* noise;         // [rows, 1 + rank] or null
+    const T* centers;       // [rows, 1 + rank] or null
+    const T* noise;         // likewise; set if the centers are
     T shift, scale, penalty, penalty_per_entry, bias_penalty, pivot_floor;
     int cg_steps;  // 0 solves exactly
 
@@ -51,8 +52,38 @@ struct RowScratch {
 };
 
 template <class T>
+struct Rates {
+    T step, penalty, bias_step, bias_penalty;
+};
+
+// Users or items, as stochastic gradient steps see them.
+template <class T>
+struct Table {
+    T* factors;  // [rows, rank]
+    T* biases;   // [rows] or null
+    const Rates<T>* rates;
+};
+
+// Ratings of a few users and items, whose tables start at the first of them.
+template <class T>
+struct Block {
+    Table<T> users, items;
+    Index rank, count;
+    const std::int32_t* pairs;
+    const T* values;
+    T shift, scale;
+};
+
+// A pair holds a rating's user and item within its block, in 16 bits each.
+constexpr Index kMostBlockRows = 1 << 16;
+constexpr std::int32_t pair_of(std::uint32_t user, std::uint32_t item) { return user << 16 | item; }
+constexpr int user_of(std::int32_t pair) { return std::uint32_t(pair) >> 16; }
+constexpr int item_of(std::int32_t pair) { return pair & 0xffff; }
+
+template <class T>
 struct Kernels {
     void (*solve_rows)(const RowProblem<T>&, Index begin, Index end, RowScratch<T>&);
+    double (*step_block)(const Block<T>&);
 };
 
 struct InstructionSet {

@@ -54,6 +54,8 @@ PyMethodDef methods[] = {
     {"vector_bytes", vector_bytes, METH_NOARGS,
      "The vector size of each instruction set that this CPU can run, widest first."},
     method<bind_solve_rows>("solve_rows", "Solve the ridge problem of each sparse row, in place."),
+    method<bind_lay_out_stripe>("lay_out_stripe", "Sort some users' ratings into shuffled blocks."),
+    method<bind_step_stripes>("step_stripes", "Take a gradient step on each rating, in place."),
     {},
 };
 
