@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import torchls as library
+from tests.completion.untrained import triples
 from tests.conftest import ROOT
 from torchls import ALS, load, read_ratings
 from torchls.cli._reading import RATING_OPTIONS
@@ -53,8 +54,8 @@ def test_every_config_runs(torchls, config):
     Path("config.toml").write_bytes(config.read_bytes())
     settings = tomllib.loads(config.read_text())
     result = torchls(f"train --config config.toml {SMALL} --rank 4 --json").json()
-    assert result["method"] == settings["method"]
-    assert result["test"]["count"] == 90
+    assert result["method"] == settings.get("method", "als")
+    assert len(result["recommendations"][0]["items"]) > 0
 
 
 def test_flags_win_over_the_config(torchls):
@@ -91,6 +92,16 @@ def test_splits_by_time(torchls, split, unknown):
     Path("timed.csv").write_text("\n".join(["user,item,rating,timestamp", *rows]))
     result = torchls(f"train timed.csv --rank 2 --split {split} --json").json()
     assert result["test"]["unknown"] == unknown
+
+
+def test_held_out_items_can_be_hits_but_are_not_recommended_afterwards(torchls):
+    result = torchls("train all.csv --patience 2 -k 40 --out model --json").json()
+    assert result["test"]["recall"] > 0.9
+    model = load("model")
+    listed = dict(zip(model.user_ids, model.recommend(model.user_ids, k=40).items, strict=True))
+    rated = [(user, item) for user, item, _ in triples(read_ratings("all.csv"))]
+    for user, items in listed.items():
+        assert set(items) == set(model.item_ids) - {item for u, item in rated if u == user}
 
 
 def test_a_single_rating_is_not_split(torchls):

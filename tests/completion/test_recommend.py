@@ -2,6 +2,7 @@ import random
 
 import pytest
 import torch
+from torch._subclasses import FakeTensorMode
 
 from tests.completion.untrained import dense_scores, named_ratings, random_model, triples
 from torchls import ImplicitALS, MatrixFactorization, Ratings
@@ -34,6 +35,14 @@ def test_lists_match_a_full_sort(seed, monkeypatch):
         best = [(s, item) for s, item in ranked if item in offered and (user, item) not in seen][:k]
         assert items == [item for _, item in best]
         assert scores.tolist() == pytest.approx([score for score, _ in best])
+
+
+def test_the_search_stays_on_the_device_and_never_reads_a_value():
+    queries, keys = torch.empty(5, 3, device="meta"), torch.empty(200, 3, device="meta")
+    pairs = torch.tensor([0, 1]), torch.tensor([7, 8])
+    with FakeTensorMode(allow_non_fake_inputs=True):  # which refuses mixed devices
+        scores, rows = _top_k.top_products(queries, keys, torch.arange(150), 4, lambda _: pairs)
+    assert scores.is_meta and rows.is_meta and rows.shape == (5, 4)
 
 
 def test_tied_scores_give_distinct_unseen_items():

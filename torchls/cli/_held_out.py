@@ -1,6 +1,7 @@
 """Sets test and validation ratings aside from those that `train` learns."""
 
 import argparse
+import copy
 from typing import TYPE_CHECKING, NamedTuple
 
 from torchls.cli._options import Option, UsageError, fraction, path
@@ -10,7 +11,7 @@ from torchls.cli._source import read_source
 from torchls.errors import DataError
 
 if TYPE_CHECKING:
-    from torchls import Ratings
+    from torchls import MatrixFactorization, Ratings
 
 _FRACTION = 0.1
 _FEWEST_TO_SPLIT = 20
@@ -58,6 +59,17 @@ def read_parts(args: argparse.Namespace, console: Console) -> Parts:
     if valid is not None:
         console.say(f"Validating each epoch on {len(valid):,} other ratings.")
     return Parts(train, valid, test, total)
+
+
+def having_seen_all(model: "MatrixFactorization", parts: Parts) -> "MatrixFactorization":
+    """The same parameters, in a model that does not recommend what was split off the source."""
+    served = copy.copy(model)
+    for part in (parts.valid, parts.test):
+        if part is not None and part.user_ids is parts.train.user_ids:
+            users, items = model._align(part)
+            known = (users >= 0) & (items >= 0)  # a seen pair would make the others look trained
+            served._seen = served._seen.plus(users[known], items[known])
+    return served
 
 
 def _share(asked: float | None, wanted: bool) -> float:

@@ -94,7 +94,7 @@ def _fail(message: str, status: int = _FAILED) -> int:
     return status
 
 
-def _show_warning(message: Warning | str, *details: Any) -> None:
+def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
     if process_number() == 0:
         complain(f"warning: {message}")
 

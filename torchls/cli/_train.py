@@ -7,7 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 from torchls.cli._config import CONFIG, apply_config
 from torchls.cli._evaluate import METRIC_OPTIONS, check_metric_options, judge
-from torchls.cli._held_out import HELD_OUT_OPTIONS, HELD_OUT_RIVALS, Parts, read_parts
+from torchls.cli._held_out import (
+    HELD_OUT_OPTIONS,
+    HELD_OUT_RIVALS,
+    Parts,
+    having_seen_all,
+    read_parts,
+)
 from torchls.cli._options import JSON, Option, add_command, add_group, path
 from torchls.cli._output import Console, aligned, check_outputs
 from torchls.cli._plot import check_can_plot, plot_history
@@ -61,12 +67,13 @@ def run(args: argparse.Namespace) -> None:
     model, result = _fit(trainer, parts, args, console)
     if console.silent:
         return
+    served = having_seen_all(model, parts)
     if args.out is not None:  # first, so that nothing after it can lose the training
-        model.save(args.out)
+        served.save(args.out)
     if args.plot is not None:
         plot_history(model.history, f"{method}, rank {model.rank}", args.plot)
     result["test"] = None if parts.test is None else judge(model, parts.test, args, console)
-    result["recommendations"] = _show_recommendations(model, titles, console)
+    result["recommendations"] = _show_recommendations(served, titles, console)
     console.say(_saved(args, parts))
     console.conclude(result | {"model": args.out})
 

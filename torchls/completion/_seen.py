@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -42,6 +43,14 @@ class Seen:
         shifts = self.offsets[user_rows] - (counts.cumsum(0) - counts)
         entries = shifts.index_select(0, places).add_(torch.arange(len(places), device="cpu"))
         return places, self.columns.index_select(0, entries)
+
+    def plus(self, user_rows: Tensor, item_rows: Tensor) -> "Seen":
+        """With these pairs too. Users who have rated nothing yet must come in ascending order."""
+        ends = self.offsets[user_rows + 1]
+        columns = np.insert(self.columns.numpy(), ends.numpy(), item_rows.numpy())
+        added = torch.bincount(user_rows + 1, minlength=len(self.offsets)).cumsum(0)
+        counts = self.item_counts + torch.bincount(item_rows, minlength=len(self.item_counts))
+        return Seen(self.offsets + added, torch.from_numpy(columns), counts)
 
     def __deepcopy__(self, memo: dict[int, object]) -> Self:
         """Copies of a model share this, as it is immutable and often most of their size."""
