@@ -142,10 +142,8 @@ class Ratings:
     def split_by_time(self, fraction: float = 0.1) -> tuple["Ratings", "Ratings"]:
         """(train, test), with the latest `fraction` as the test. Ties go by the ratings' order."""
         if self._times is None:
-            reason = self._report and self._report.time_problem
-            raise DataError(
-                f"these ratings have no times to split by: {reason or 'name their column with time'}"
-            )
+            reason = (self._report and self._report.time_problem) or "name their column with time"
+            raise DataError(f"these ratings have no times to split by: {reason}")
         return self._divide(_splits.latest(self._times.numpy(), fraction))
 
     def split_last(self, count: int = 1) -> tuple["Ratings", "Ratings"]:

@@ -77,7 +77,7 @@ def _test_size(length: int, fraction: float) -> int:
 
 
 def _shuffled_blocks(length: int, seed: int) -> Iterator[tuple[slice, np.ndarray]]:
-    """A permutation for each block: one of all 100M ratings would take 800 MB and miss the cache."""
+    """A permutation for each block: one of 100M ratings would take 800 MB and miss the cache."""
     if not isinstance(seed, Integral):
         raise InputError(f"seed must be a whole number, not {seed!r}")
     generator = torch.Generator().manual_seed(int(seed) % 2**64)

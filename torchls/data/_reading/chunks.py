@@ -11,10 +11,11 @@ import pyarrow.compute as pc
 
 from torchls.data._arrays import narrowed
 from torchls.data._options import Options
+from torchls.data._reading.arrow import lengths, to_numpy
 from torchls.data._reading.id_column import IdPart, id_part
 from torchls.data._reading.numbers import Numbers, infer_decimal
-from torchls.data._reading.splitting import Cells, lengths
-from torchls.data._reading.text import UNDECODABLE, Block, flags
+from torchls.data._reading.splitting import Cells
+from torchls.data._reading.text import UNDECODABLE, Block
 from torchls.data._reading.times import Times
 
 _SAMPLE_CELLS = 1000
@@ -121,11 +122,11 @@ def _check_ids(cells: Cells, role: str) -> None:
     if pa.types.is_string(ids.type):
         absent = lengths(ids.fill_null("") if ids.null_count else ids) == 0
     else:
-        absent = flags(ids.is_null())
+        absent = to_numpy(ids.is_null())
     faults.add(cells.lines[absent], f"the {role} id is empty")
     is_spoilt = isinstance(faults.origin, Block) and UNDECODABLE.encode() in faults.origin.text
     if is_spoilt and pa.types.is_string(ids.type):
         faults.add(
-            cells.lines[flags(pc.match_substring(ids, UNDECODABLE))],
+            cells.lines[to_numpy(pc.match_substring(ids, UNDECODABLE))],
             f"the {role} id has bytes that are not text in the file's encoding; set encoding",
         )

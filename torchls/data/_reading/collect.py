@@ -1,10 +1,12 @@
 """Joining chunks into Ratings, under the policies for bad lines, empty ratings and repeats."""
 
+import re
 import warnings
 
 import numpy as np
 
 from torchls.data._arrays import GrowingArray
+from torchls.data._ids import Ids
 from torchls.data._options import NO_COLUMN, Options
 from torchls.data._ratings import Ratings
 from torchls.data._reading.chunks import Chunk
@@ -66,6 +68,7 @@ class Collector:
         times = self._times.array() if len(self._times) == self._length else None
         ratings = Ratings._from_rows(users, items, values, user_ids, item_ids, times)
         self._report_losses(name, report)
+        _warn_of_floats(name, {"user": user_ids, "item": item_ids})
         if not self._options.pairs_only:
             ratings = self._without_repeats(ratings, name, report)
         ratings._report = report
@@ -109,6 +112,16 @@ class Collector:
         if not np.isfinite(ratings.values.numpy()[rows]).all():
             raise DataError(f"{found}, and a sum is too large for float32; set repeats to 'mean'")
         return ratings._select(kept)
+
+
+def _warn_of_floats(name: str, ids_by_role: dict[str, Ids]) -> None:
+    """pandas and NumPy often write integer ids as floats, which then match no other file's."""
+    for role, ids in ids_by_role.items():
+        if all(re.fullmatch(r"\d+\.0+|\d(\.\d+)?[eE]\+\d+", str(one)) for one in ids._array):
+            _warn(
+                f"the {role} ids of {name} look like floats, such as {ids[0]!r}, and are kept as "
+                "that text; write them as integers if they should match integers"
+            )
 
 
 def _count(number: int, noun: str) -> str:

@@ -9,13 +9,14 @@ import numpy as np
 import pyarrow as pa
 
 from torchls.data._options import Options
+from torchls.data._reading.arrow import lengths
 from torchls.data._reading.chunks import Chunk, Converter, Task, block_tasks
 from torchls.data._reading.faults import Faults
 from torchls.data._reading.layout import Layout
 from torchls.data._reading.numbers import looks_numeric
 from torchls.data._reading.quoting import split_line, with_whole_records
 from torchls.data._reading.sniffing import find_layout
-from torchls.data._reading.splitting import Cells, lengths, split_columns, split_rows
+from torchls.data._reading.splitting import Cells, split_columns, split_rows
 from torchls.data._reading.text import Block
 from torchls.data._report import Report
 from torchls.data._roles import naming
@@ -28,10 +29,10 @@ def delimited_tasks(
     layout = find_layout(first, options)
     report.delimiter, report.header = layout.delimiter, layout.names is not None
     blocks = chain([first.after(layout.start)], rest)
-    if layout.is_wide(options):
-        report.format = "wide"
-        return _wide_tasks(blocks, layout, options, first.source)
     with naming(first.source):
+        if layout.is_wide(options):
+            report.format = "wide"
+            return _wide_tasks(blocks, layout, *_wide_columns(layout, options), options)
         roles = options.needed(layout.roles(options))
     report.name_columns(roles, layout.names)
     header = first.lines[layout.start - 1].as_py().encode() if layout.names else None
@@ -62,27 +63,31 @@ def _is_one_record(layout: Layout, roles: Mapping[str, int], lines: list[str]) -
     )
 
 
-def _wide_tasks(
-    blocks: Iterable[Block], layout: Layout, options: Options, source: str
-) -> Iterator[Task]:
-    """With a header, the first column holds the users. Without, rows and columns count from 0."""
+def _wide_columns(layout: Layout, options: Options) -> tuple[int | None, pa.Array]:
+    """The users' column, and the items of the others. With no header, both count from 0."""
+    user = None if layout.names is None and options.user is None else layout.user_column(options)
     if layout.names is None:
-        items = pa.array(np.arange(layout.width))
-    else:
-        items = pa.array(layout.names[1:], pa.string())
-        if repeated := [name for name, count in Counter(layout.names[1:]).items() if count > 1]:
-            raise DataError(f"{source}: two columns are headed {repeated[0]!r}; rename or drop one")
-    first_item = layout.width - len(items)
+        return user, pa.array(np.arange(layout.width - (user is not None)))
+    items = [name for position, name in enumerate(layout.names) if position != user]
+    if repeated := [name for name, count in Counter(items).items() if count > 1]:
+        raise DataError(f"two columns are headed {repeated[0]!r}; rename or drop one")
+    return user, pa.array(items, pa.string())
+
+
+def _wide_tasks(
+    blocks: Iterable[Block], layout: Layout, user: int | None, items: pa.Array, options: Options
+) -> Iterator[Task]:
+    item_columns = np.array([position for position in range(layout.width) if position != user])
     converter, first_line = None, None
     for block in filter(lambda block: block.text, blocks):
         first_line = first_line or block.first_line
         faults = Faults(block)
         table = split_rows(block, layout.delimiter, layout.width, faults)
-        places = table.starts[:, None] + np.arange(first_item, layout.width)
+        places = table.starts[:, None] + item_columns
         rows, columns = np.nonzero(lengths(table.cells)[places])
         lines = table.lines[rows]
         numbered = pa.array(lines + (block.first_line - first_line))
-        users = table.cells.take(table.starts[rows]) if first_item else numbered
+        users = numbered if user is None else table.cells.take(table.starts[rows] + user)
         values = table.cells.take(places[rows, columns])
         cells = Cells({"user": users, "item": items.take(columns), "value": values}, lines, faults)
         converter = converter or Converter(cells, options, layout.delimiter)

@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 
 from torchls.data._arrays import GrowingArray, narrowed
 from torchls.data._ids import Ids, factorize_integers, integers_if_plain
+from torchls.data._reading.arrow import from_numpy, to_numpy
 from torchls.data._reading.numbers import try_cast
 
 
@@ -22,9 +23,9 @@ def id_part(cells: pa.Array) -> IdPart:
     """From int64s, or from strings that are not empty."""
     integers = _plain_integers(cells) if pa.types.is_string(cells.type) else cells
     if integers is not None:
-        return IdPart(narrowed(integers.to_numpy()), None)
+        return IdPart(narrowed(to_numpy(integers)), None)
     encoded = cells.dictionary_encode()
-    return IdPart(encoded.indices.to_numpy(), encoded.dictionary)
+    return IdPart(to_numpy(encoded.indices), encoded.dictionary)
 
 
 def _plain_integers(cells: pa.Array) -> pa.Array | None:
@@ -62,7 +63,7 @@ class IdColumn:
         for span, texts in self._spans:
             if texts is None:
                 integers, numbers[span] = factorize_integers(numbers[span])
-                texts = pa.array(integers)
+                texts = from_numpy(integers)
             dictionaries.append(texts.cast(pa.large_string()))
         distinct, row_of_entry = _merge(dictionaries)
         start = 0
@@ -75,9 +76,9 @@ class IdColumn:
 def _merge(dictionaries: list[pa.Array]) -> tuple[np.ndarray, np.ndarray]:
     """The distinct ids in order, and the row of each entry of the dictionaries laid end to end."""
     merged = pa.concat_arrays(dictionaries).dictionary_encode()
-    distinct = integers_if_plain(merged.dictionary.to_numpy(zero_copy_only=False))
+    distinct = integers_if_plain(np.array(merged.dictionary.to_pylist(), dtype=object))
     is_text = distinct.dtype == object
-    order = pc.sort_indices(merged.dictionary).to_numpy() if is_text else distinct.argsort()
+    order = to_numpy(pc.sort_indices(merged.dictionary)) if is_text else distinct.argsort()
     rows = np.empty(len(order), dtype=np.int32)
     rows[order] = np.arange(len(order))
-    return distinct[order], rows.take(merged.indices.to_numpy())
+    return distinct[order], rows.take(to_numpy(merged.indices))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from torchls.data._options import Options
 from torchls.data._reading.numbers import Numbers, looks_numeric
 from torchls.data._reading.times import looks_like_time
-from torchls.data._roles import chosen_roles, roles_by_name, usual_role
+from torchls.data._roles import chosen_roles, plain_name, roles_by_name, usual_role
 from torchls.errors import DataError
 
 MAX_UNNAMED_COLUMNS = 6  # any more, and the file may well be a matrix
@@ -29,19 +29,24 @@ class Layout:
         if self.names is None or self.width < 3 or options.item is not None:
             return False
         roles = [usual_role(name) for name in self.names]
-        if "user" in roles[1:] or roles[0] not in (None, "user"):
-            return False
         if "item" in roles and ("value" in roles or self.width <= MAX_UNNAMED_COLUMNS):
             return False
-        numbers = Numbers(options.decimal, options.missing)
-        cells = [cell for row in self.sample for cell in row[1:]]
-        if not all(numbers.is_empty(cell) or looks_numeric(cell) for cell in cells):
+        user, numbers = self.user_column(options), Numbers(options.decimal, options.missing)
+        rows = [[row[user], *row[:user], *row[user + 1 :]] for row in self.sample]
+        if roles[user] not in (None, "user"):
             return False
-        has_gaps = any(numbers.is_empty(row[1]) for row in self.sample)  # as no item id has
-        if self.width == 3:
-            return has_gaps and "value" not in roles
-        is_marked = options.missing is not None or any(map(numbers.is_empty, cells))
-        return has_gaps or self.width > MAX_UNNAMED_COLUMNS or (is_marked and not any(roles[1:]))
+        if self.width > MAX_UNNAMED_COLUMNS:
+            return is_matrix(rows, numbers)
+        needs_gaps = options.missing is None or self.width == 3
+        return "value" not in roles and is_matrix(rows, numbers, with_gaps=needs_gaps)
+
+    def user_column(self, options: Options) -> int:
+        """In a wide table."""
+        names = self.names or [""] * self.width
+        if options.user is not None:
+            return chosen_roles(names, {"user": options.user})["user"]
+        named = [n for n, name in enumerate(names) if plain_name(name) in ("user", "userid")]
+        return named[0] if named else 0
 
     def roles(self, options: Options) -> dict[str, int]:
         chosen = options.chosen_columns()
@@ -68,6 +73,20 @@ class Layout:
 
     def _column(self, position: int) -> list[str]:
         return [row[position] for row in self.sample if row[position]]
+
+
+def is_matrix(rows: list[list[str]], numbers: Numbers, *, with_gaps: bool = False) -> bool:
+    """Each user once, then only numbers and gaps: more gaps than a few empty ratings would make."""
+    cells = [cell for row in rows for cell in row[1:]]
+    gaps = [cell for cell in cells if numbers.is_empty(cell)]
+    gapped = {n for row in rows for n, cell in enumerate(row) if n and numbers.is_empty(cell)}
+    # In a list of ratings, one column may have many gaps, but not the one that holds the items.
+    is_sparse = 10 * len(gaps) >= len(cells) and (len(gapped) > 1 or 1 in gapped)
+    return (
+        len({row[0] for row in rows}) == len(rows) > 0
+        and all(numbers.is_empty(cell) or looks_numeric(cell) for cell in cells)
+        and (is_sparse or not with_gaps)
+    )
 
 
 def mostly(cells: list[str], test: Callable[[str], bool]) -> bool:

@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from torchls.data._ids import integers_if_plain
 from torchls.data._options import Options
+from torchls.data._reading.arrow import from_numpy
 from torchls.data._reading.chunks import Task, block_tasks
 from torchls.data._reading.layout import mostly
 from torchls.data._reading.numbers import looks_numeric
@@ -86,11 +87,8 @@ def _split(block: _MovieBlock, width: int, roles: dict[str, int]) -> Cells:
     cells = split_columns(block, ",", width, roles)
     counts = np.diff(np.searchsorted(cells.lines, block.starts), append=len(cells.lines))
     movies = integers_if_plain(np.array(block.movies, dtype=object)[counts > 0])
-    cells.columns["item"] = pa.array(
-        np.repeat(movies, counts[counts > 0]), pa.string() if movies.dtype == object else None
-    )
+    items = np.repeat(movies, counts[counts > 0])
+    cells.columns["item"] = pa.array(items) if items.dtype == object else from_numpy(items)
     if block.movies[0] == _NO_MOVIE:
-        cells.faults.add(
-            cells.lines[: counts[0]], "no movie's line, such as '17:', comes before it"
-        )
+        cells.faults.add(cells.lines[: counts[0]], "no movie's line, such as '17:', is above it")
     return cells

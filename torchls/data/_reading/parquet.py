@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from torchls.data._ids import normalized
 from torchls.data._options import Options
+from torchls.data._reading.arrow import to_numpy
 from torchls.data._reading.chunks import Converter, Task
 from torchls.data._reading.faults import Faults
 from torchls.data._reading.sources import Source
@@ -56,9 +57,8 @@ def parquet_tasks(source: Source, options: Options, report: Report) -> Iterator[
 def _choose_columns(
     source: str, schema: pa.Schema, options: Options, report: Report
 ) -> dict[str, str]:
-    numeric = {
-        n for n, kind in enumerate(schema.types) if _is_number(kind) and not options.pairs_only
-    }
+    kinds = [] if options.pairs_only else schema.types
+    numeric = {position for position, kind in enumerate(kinds) if _is_number(kind)}
     with naming(source):
         chosen = options.chosen_columns()
         roles = options.needed(roles_by_name(schema.names, numeric, chosen))
@@ -90,11 +90,9 @@ def _plain(column: pa.Array, role: str, source: str) -> pa.Array:
     if _is_text(kind) or pa.types.is_null(kind):
         return column.cast(pa.string())
     if is_id and pa.types.is_floating(kind):  # as pandas leaves integers that have gaps
-        floats = column.to_numpy(zero_copy_only=False)
+        gaps = np.isnan(floats := to_numpy(column))
         with naming(source):
-            return pa.array(
-                normalized(np.where(np.isnan(floats), 0, floats), role), mask=np.isnan(floats)
-            )
+            return pa.array(normalized(np.where(gaps, 0, floats), role), mask=gaps)
     if is_id and _is_number(kind):
         return column.cast(pa.int64() if pa.types.is_signed_integer(kind) else pa.string())
     raise DataError(f"{source}: the {role} column is of type {kind}; name another with {role}")

@@ -7,6 +7,7 @@ from functools import cache
 import numpy as np
 import pyarrow.compute as pc
 
+from torchls.data._reading.arrow import to_numpy
 from torchls.data._reading.text import MAX_LINE_BYTES, Block
 
 BLANKS = " "  # as a delimiter: any run of spaces and tabs
@@ -16,7 +17,7 @@ MAX_LINES_IN_CELL = 1000
 def split_line(line: str, delimiter: str) -> list[str]:
     """Trimmed cells. Within quotes, `""` and `\\"` are a quote; any other quote is just text."""
     if '"' not in line:
-        cells = line.split(None if delimiter == BLANKS else delimiter)
+        cells = re.split(r"[ \t]+", line.strip()) if delimiter == BLANKS else line.split(delimiter)
         return [cell.strip() for cell in cells]
     line = line.strip() if delimiter == BLANKS else line.rstrip("\n")
     cells = []
@@ -48,7 +49,7 @@ def with_whole_records(
 
 def _joined(block: Block, is_one_record: Callable[[list[str]], bool]) -> tuple[Block, Block | None]:
     """The block, and the lines at its end that may belong to a record of the next one."""
-    unbalanced = np.flatnonzero(pc.count_substring(block.lines, '"').to_numpy() % 2).tolist()
+    unbalanced = np.flatnonzero(to_numpy(pc.count_substring(block.lines, '"')) % 2).tolist()
     if not unbalanced:
         return block, None
     lines = block.text.decode().split("\n")[:-1]

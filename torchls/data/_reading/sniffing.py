@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from functools import cached_property
 
 from torchls.data._options import NO_COLUMN, Options
-from torchls.data._reading.layout import MAX_UNNAMED_COLUMNS, Layout, mostly
+from torchls.data._reading.layout import MAX_UNNAMED_COLUMNS, Layout, is_matrix, mostly
 from torchls.data._reading.numbers import Numbers, looks_numeric
 from torchls.data._reading.quoting import BLANKS, split_line
 from torchls.data._reading.text import COMMENT_MARKS, Block
@@ -60,7 +60,7 @@ class _Trial:
 
     def __init__(self, lines: dict[int, str], delimiter: str, options: Options) -> None:
         self._delimiter, self._options = delimiter, options
-        self._is_empty = Numbers(options.decimal, options.missing).is_empty
+        self._numbers = Numbers(options.decimal, options.missing)
         rows = {line: split_line(text, delimiter) for line, text in lines.items()}
         self._rows = {line: row for line, row in rows.items() if any(row)}
 
@@ -99,9 +99,7 @@ class _Trial:
     def first_line_of_table(self) -> int:
         """Skips titles and comments, but not what may be a damaged first row."""
         lines = [line for line, row in self._rows.items() if not _is_comment(row)]
-        whole = next(
-            line for line in lines if self._is_whole(self._rows[line]) or line == lines[-1]
-        )
+        whole = next((line for line in lines if self._is_whole(self._rows[line])), lines[-1])
         if self.is_header(whole):
             return whole
         return next(line for line in lines if line == whole or not _is_title(self._rows[line]))
@@ -119,11 +117,18 @@ class _Trial:
             return False
         if _is_telling_name(first[0]) and usual_role(first[0]) == "user":
             return True
-        if not first[0] and all(first[1:]) and all(row[0] for row in body):
-            return is_wide or self.width > 3 or not has_numbers  # the corner above row labels
+        if all(first[1:]) and all(row[0] for row in body) and not _is_quantity(first[0]):
+            # Numbers can head the columns too, if the rest is plainly a table with row labels.
+            is_numbered = first[1:] == list(map(str, range(self.width - 1)))
+            if not first[0] and (is_wide or is_numbered or not has_numbers):
+                return True
+            needs_gaps = bool(first[0]) or self.width <= MAX_UNNAMED_COLUMNS
+            is_table = self.width > 3 and not any(map(self._numbers.is_empty, first[1:]))
+            if is_table and is_matrix(body, self._numbers, with_gaps=needs_gaps):
+                return True
         heads_numbers = [
-            not (_is_quantity(name) or self._is_empty(name))
-            and mostly([cell for cell in column if not self._is_empty(cell)], _is_quantity)
+            not (_is_quantity(name) or self._numbers.is_empty(name))
+            and mostly([cell for cell in column if not self._numbers.is_empty(cell)], _is_quantity)
             for name, *column in zip(first, *body, strict=True)
         ]
         if is_wide or self.width > MAX_UNNAMED_COLUMNS:

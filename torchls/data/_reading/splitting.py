@@ -10,9 +10,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from torchls.data._reading.arrow import from_numpy, lengths, matches, to_numpy
 from torchls.data._reading.faults import Faults
 from torchls.data._reading.quoting import BLANKS, split_line
-from torchls.data._reading.text import Block, flags
+from torchls.data._reading.text import Block
 
 
 @dataclass
@@ -25,9 +26,7 @@ class Cells:
 
     def keep(self, chosen: np.ndarray) -> None:
         if not chosen.all():
-            mask = pa.Array.from_buffers(
-                pa.bool_(), len(chosen), [None, pa.py_buffer(np.packbits(chosen, None, "little"))]
-            )
+            mask = from_numpy(chosen)
             self.columns = {role: cells.filter(mask) for role, cells in self.columns.items()}
             self.lines = self.lines[chosen]
 
@@ -46,7 +45,7 @@ def split_columns(block: Block, delimiter: str, width: int, roles: Mapping[str, 
         return cells
     faults = Faults(block)
     rows = split_rows(block, delimiter, width, faults)
-    columns = {role: rows.cells.take(rows.starts + position) for role, position in roles.items()}
+    columns = {role: rows.cells.take(from_numpy(rows.starts + n)) for role, n in roles.items()}
     return Cells(columns, rows.lines, faults)
 
 
@@ -54,7 +53,7 @@ def split_rows(block: Block, delimiter: str, width: int, faults: Faults) -> Rows
     """Takes any line, at a third of the speed of the CSV parser."""
     lists = _split_lines(block, delimiter)
     cells = pc.utf8_trim_whitespace(lists.values)
-    offsets = lists.offsets.to_numpy()
+    offsets = to_numpy(lists.offsets)
     starts, ends = offsets[:-1], offsets[1:]
     filled_before = np.concatenate([[0], np.cumsum(lengths(cells) > 0)])
     blank = filled_before[ends] == filled_before[starts]
@@ -64,10 +63,6 @@ def split_rows(block: Block, delimiter: str, width: int, faults: Faults) -> Rows
     faults.add(np.flatnonzero(long), f"it has more than the {width} cells expected")
     lines = np.flatnonzero(~(blank | short | long))
     return Rows(cells, starts[lines], lines)
-
-
-def lengths(cells: pa.Array) -> np.ndarray:
-    return pc.binary_length(cells).to_numpy()
 
 
 def _split_regular(
@@ -111,7 +106,7 @@ def _is_strict(block: Block, delimiter: str) -> bool:
         return True
     separator = re.escape(delimiter)
     cell = rf'("([^"]|"")*"|[^"{separator}]*)'
-    return flags(pc.match_substring_regex(block.lines, rf"^{cell}({separator}{cell})*\n$")).all()
+    return bool(matches(block.lines, rf"{cell}({separator}{cell})*\n").all())
 
 
 def _split_lines(block: Block, delimiter: str) -> pa.ListArray:
@@ -121,8 +116,8 @@ def _split_lines(block: Block, delimiter: str) -> pa.ListArray:
         separator, pad = (r"[ \t]+", "") if delimiter == BLANKS else (re.escape(delimiter), " *")
         plain = r'[^"\s]' if delimiter == BLANKS else f'[^"{separator}]'
         cell = f'({pad}"{plain}+"{pad}|{plain}*)'
-        simple = pc.match_substring_regex(lines, rf"^{cell}({separator}{cell})*\n$")
-        intricate = np.flatnonzero(flags(pc.match_substring(lines, '"')) & ~flags(simple))
+        simple = matches(lines, rf"{cell}({separator}{cell})*\n")
+        intricate = np.flatnonzero(to_numpy(pc.match_substring(lines, '"')) & ~simple)
         lines = pc.replace_substring(lines, '"', "")
     if delimiter == BLANKS:
         lists = pc.ascii_split_whitespace(pc.ascii_trim_whitespace(lines))

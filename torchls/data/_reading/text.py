@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
+from torchls.data._reading.arrow import matches
 from torchls.data._reading.sources import Source
 from torchls.errors import DataError
 
@@ -47,13 +47,13 @@ class Block:
         return pa.StringArray.from_buffers(len(ends), offsets, pa.py_buffer(self.text))
 
     def describe(self, line: int) -> str:
-        text = self.lines[line].as_py().strip()
+        text = self.lines[line].as_py().strip().replace(UNDECODABLE, "\N{REPLACEMENT CHARACTER}")
         shown = text if len(text) <= 100 else f"{text[:100]}..."
         return f"{self.source}, line {self.first_line + line} ({shown!r})"
 
     def are_comments(self, lines: np.ndarray) -> np.ndarray:
-        pattern = rf"^[\s\"]*({'|'.join(COMMENT_MARKS)})"
-        return flags(pc.match_substring_regex(self.lines.take(lines), pattern))
+        pattern = rf"[\s\"]*({'|'.join(COMMENT_MARKS)}).*\n"
+        return matches(self.lines.take(lines), pattern)
 
     def without(self, line: bytes) -> "Block":
         """The block with every copy of this line blanked."""
@@ -141,10 +141,6 @@ class Text:
 
 def count_lines(text: bytes | memoryview) -> int:
     return int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord("\n")))
-
-
-def flags(booleans: pa.Array) -> np.ndarray:
-    return booleans.to_numpy(zero_copy_only=False)
 
 
 def _marked_encoding(head: bytes) -> str | None:

@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from torchls.data._reading.arrow import to_numpy
 from torchls.data._reading.numbers import try_cast
 from torchls.errors import DataError
 
@@ -56,7 +57,7 @@ class Times:
             if (typed := next((cast for cast in casts if cast is not None), None)) is None:
                 return self._parse_spellings(cells)
             cells = typed
-        array = cells.to_numpy(zero_copy_only=False)
+        array = to_numpy(cells)
         if array.dtype.kind == "M":
             return array.astype("datetime64[s]").view(np.int64), {_UNREADABLE: np.isnat(array)}
         if array.dtype.kind not in "iuf":
@@ -73,7 +74,7 @@ class Times:
         if not self._compact:
             is_number = pc.match_substring_regex(cells, r"^-?\d+(\.\d+)?$")
             numbers = pc.if_else(is_number, cells, "nan").cast(pa.float64())
-            unix, unix_faults = _from_unix(numbers.to_numpy(zero_copy_only=False))
+            unix, unix_faults = _from_unix(to_numpy(numbers))
             seconds = np.where(faults[_UNREADABLE], unix, seconds)
             faults[_UNREADABLE] &= unix_faults[_UNREADABLE]
         if self._order == "auto":
@@ -109,7 +110,7 @@ def _map_distinct(cells: pa.Array, convert: Callable[[str], int | None]) -> np.n
     """As floats, with NaN for None."""
     encoded = cells.dictionary_encode()
     converted = np.array([convert(text) for text in encoded.dictionary.to_pylist()], dtype=float)
-    return converted[encoded.indices.to_numpy()]
+    return converted[to_numpy(encoded.indices)]
 
 
 def _proven_order(cells: list[str]) -> str:
