@@ -49,12 +49,11 @@ def test_every_argument(method, shape):
 @pytest.mark.parametrize("method", ANY_RANK)
 @pytest.mark.parametrize("shape", [(15, 15, 3), (7, 4, 2), (4, 7, 2), (3, 6, 3)], ids=str)
 def test_constant_deficient_rank(method, shape):
-    n, p, rank = shape
     assert_same_gradients(
         lambda A, b: solve(A, b, method=method),
         lambda A, b: pinv(A) @ b,
         low_rank(*shape),
-        randn(n),
+        randn(shape[0]),
     )
 
 

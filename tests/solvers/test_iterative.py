@@ -68,6 +68,11 @@ def test_gradients_reach_an_operator(form, shape, ridge):
     assert_near(torch.cat(ours[1:]), torch.cat(theirs[1:]))
 
 
+def test_torch_func_passes_through_a_sparse_solve():
+    sparse = A.to_sparse()
+    assert_near(torch.func.jacrev(lambda b: lstsq(sparse, b).solution)(b), pinv(A))
+
+
 def test_lsqr_reports_that_it_stopped_early():
     with pytest.warns(errors.ConvergenceWarning, match="in 2 steps"):
         fit = lstsq(A, b, method="lsqr", max_steps=2)

@@ -1,5 +1,8 @@
 """What every method of `lstsq` must do. The table of methods drives these tests."""
 
+import pickle
+import random
+
 import pytest
 import scipy.linalg
 import torch
@@ -82,6 +85,19 @@ def test_method_refuses_deficient_rank_or_returns_nan_unchecked(method):
     solution = lstsq(A, b, method=method, check=False).solution
     assert_near(solution[0], pinv(A[0]) @ b[0])
     assert solution[1].isnan().all()
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_any_shape_and_rank_gives_the_pseudo_inverse(seed):
+    draw = random.Random(seed)
+    n, p = draw.randint(1, 12), draw.randint(1, 12)
+    rank = draw.randint(0, min(n, p))
+    A = low_rank(n, p, rank, seed) * 10 ** randn(p, seed=seed)
+    fit = lstsq(A, torch.eye(n))
+    G = fit.solution
+    assert fit.rank == rank
+    for left, right in [(A @ G @ A, A), (G @ A @ G, G), (A @ G, (A @ G).mT), (G @ A, (G @ A).mT)]:
+        assert_near(left, right, 1e-9)
 
 
 def test_normal_equations_refuse_lauchli_matrix():
@@ -293,7 +309,9 @@ def test_factorization_is_reused(method, shape, ridge):
 
 def test_factorization_notices_a_changed_matrix():
     A = randn(6, 3)
-    factored = factorize(A)
+    factored, b = factorize(A), randn(6)
+    copy, expected = pickle.loads(pickle.dumps(factored)), pinv(A) @ b
     A += 1
+    assert_near(copy.solve(b).solution, expected)
     with pytest.raises(InputError, match="changed in place"):
-        factored.solve(randn(6))
+        factored.solve(b)

@@ -105,7 +105,9 @@ def _remove_null_part(
     null = _echelon_form(null.masked_fill(null.abs() < noise, 0) / scales.mT, used)
     lower = torch.linalg.cholesky_ex(pad_with_identity(null.mT @ null, used)).L
     null = solve_triangular(lower.mT, null, upper=True, left=False)
-    return right - null @ (null.mT @ right)
+    for _ in range(2):  # the first pass cancels where a dependent column is small
+        right = right - null @ (null.mT @ right)
+    return right
 
 
 def _echelon_form(basis: Tensor, used: Tensor) -> Tensor:

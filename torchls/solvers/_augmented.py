@@ -7,8 +7,7 @@ from torch import Tensor
 
 from torchls.errors import NotPositiveDefiniteError
 from torchls.linalg._checks import check_shape, check_symmetric, refuse
-from torchls.linalg._plain import any_set
-from torchls.linalg._transforms import full_precision
+from torchls.linalg._transforms import any_set, full_precision
 from torchls.linalg._triangular import diagonal
 from torchls.solvers._conditioning import column_scales, default_cutoff, largest_entries
 from torchls.solvers._generalized import square_root

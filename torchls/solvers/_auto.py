@@ -45,6 +45,7 @@ def _redo(
 
     redone = fallback(lambda tensor: None if tensor is None else whole(tensor)[failed])
     if factors.left is None:
+        assert factors.right is not None
         factors = factors._replace(left=matrix @ factors.right)
     eye = identity(matrix.shape[-1], matrix)
 

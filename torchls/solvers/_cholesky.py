@@ -2,13 +2,13 @@
 
 import torch
 from torch import Tensor
+from torch.linalg import solve_triangular
 
 from torchls.linalg._checks import check_finite
 from torchls.linalg._triangular import diagonal, identity
 from torchls.solvers._conditioning import (
     accept_or_refuse,
     clears_cutoff,
-    invert_upper,
     mean_condition,
     solve_error,
 )
@@ -32,20 +32,23 @@ def attempt(matrix: Tensor, ridge: Tensor | None, settings: Settings) -> tuple[F
     gram = _upper_gram(matrix)
     if ridge is not None:
         gram = gram + ridge * identity(columns, gram)
-    squares = diagonal(gram).unsqueeze(-1)
-    if settings.check and settings.may_read and not _looks_finite(squares):
+    lengths = diagonal(gram).sqrt().unsqueeze(-1)
+    # NaN and infinity in M reach the diagonal of M'M, which spares a pass over M.
+    if settings.check and settings.may_read and not lengths.sum().isfinite():
         check_finite("A", matrix)
 
-    triangle, failures = torch.linalg.cholesky_ex(gram, upper=True)
-    inverse = invert_upper(triangle)
-    condition = mean_condition(inverse * squares.sqrt())
+    # In place and in LAPACK's layout: on many small matrices, copies cost as much as the work.
+    lower, failures = gram.mT, gram.new_empty(gram.shape[:-2], dtype=torch.int32)
+    torch.linalg.cholesky_ex(lower, out=(lower, failures))
+    inverse = solve_triangular(lower, identity(columns, lower), upper=False).mT
+    condition = mean_condition(inverse, lengths)
     error = solve_error(condition.square(), columns)
 
     summation_growth = 1 + rows**0.5 / 16
     usable = (failures == 0)[..., None, None] & (error * summation_growth < _LARGEST_ERROR)
-    usable &= _leaves_room(squares)
+    usable &= _leaves_room(lengths)
     if not settings.equilibrate:
-        usable &= clears_cutoff(triangle, inverse, settings.cutoff)
+        usable &= clears_cutoff(lower.mT, inverse, settings.cutoff)
     rank = constant_rank(gram, columns)
     return Factors(rank, right=inverse, condition=condition, error=error), usable
 
@@ -64,12 +67,7 @@ def _upper_gram(matrix: Tensor) -> Tensor:
     return gram
 
 
-def _looks_finite(squares: Tensor) -> bool:
-    """NaN and infinity in M reach the diagonal of M'M, which spares a pass over M."""
-    return bool(squares.sum().isfinite())
-
-
-def _leaves_room(squares: Tensor) -> Tensor:
-    """Whether the squared column lengths keep M'M and M'b far from overflow and underflow."""
-    floor = torch.finfo(squares.dtype).tiny ** 0.5
-    return (squares.amin(-2, keepdim=True) > floor) & (squares.amax(-2, keepdim=True) < 1 / floor)
+def _leaves_room(lengths: Tensor) -> Tensor:
+    """Whether the column lengths keep M'M and M'b far from overflow and underflow."""
+    floor = torch.finfo(lengths.dtype).tiny ** 0.25
+    return ((lengths > floor) & (lengths < 1 / floor)).all(-2, keepdim=True)

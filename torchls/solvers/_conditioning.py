@@ -11,12 +11,13 @@ from torchls.solvers._interface import Factors, Settings
 
 
 def default_cutoff(matrix: Tensor) -> float:
-    """max(n, p) eps, except that the longer side alone cannot raise it past eps^(2/3).
+    """max(n, p, 4) eps, except that the longer side alone cannot raise it past eps^(2/3).
 
     Otherwise a million rows of float32 would lose every singular value under a tenth of the first.
     """
     eps = torch.finfo(matrix.dtype).eps
-    return min(rank_tolerance(matrix), max(eps ** (2 / 3), min(matrix.shape[-2:]) * eps))
+    ceiling = max(eps ** (2 / 3), min(matrix.shape[-2:]) * eps)
+    return min(max(rank_tolerance(matrix), 4 * eps), ceiling)
 
 
 def largest_entries(matrix: Tensor, dim: int) -> Tensor:
@@ -37,12 +38,14 @@ def invert_upper(triangle: Tensor) -> Tensor:
     return solve_triangular(triangle, identity(triangle.shape[-1], triangle), upper=True)
 
 
-def mean_condition(scaled_inverse: Tensor) -> Tensor:
-    """The root mean square of 1 / singular value, from the inverse for unit-length columns.
+def mean_condition(inverse: Tensor, lengths: Tensor | float = 1.0) -> Tensor:
+    """The root mean square of 1 / singular value, once the columns have unit length.
 
-    It is 1 for orthogonal columns, and p times it bounds the usual condition number.
+    `inverse` is that of the triangular factor, whose columns have these `lengths` (*, p, 1). The
+    result is 1 for orthogonal columns, and p times it bounds the usual condition number.
     """
-    return matrix_norm(scaled_inverse, keepdim=True) / scaled_inverse.shape[-1] ** 0.5
+    rows = vector_norm(inverse, dim=-1, keepdim=True) * lengths
+    return vector_norm(rows, dim=-2, keepdim=True) / inverse.shape[-1] ** 0.5
 
 
 def solve_error(amplification: Tensor, columns: int) -> Tensor:

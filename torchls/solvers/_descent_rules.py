@@ -86,6 +86,7 @@ def momentum_descent(f: Quadratic, tuning: Tuning) -> Iterator[Tensor]:
 
 
 def projected_descent(f: Quadratic, tuning: Tuning) -> Iterator[Tensor]:
+    assert tuning.radius is not None
     step = tuning.step_size or reciprocal(f.largest_curvature())
     x = f.origin()
     while True:

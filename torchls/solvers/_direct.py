@@ -30,14 +30,15 @@ def solve(
     settings: Settings,
 ) -> Solved:
     """Refinement corrects r and x together (Björck), so a large residual costs no accuracy."""
-    r, x = _apply(matrix, factors, b, c)
-    if x.numel() == 0 or factors.error is None:
-        return Solved(r, x)
-    improvable = factors.error < _HOPELESS_ERROR
-    precise, steps = _plan(factors, improvable, r.numel() * x.shape[-2], settings)
+    columns = max(side.shape[-1] for side in (b, c) if side is not None)
+    precise, steps = _plan(matrix, factors, columns, settings)
+    skips_r = settings.answer_only and not settings.transposed and steps == 0
+    r, x = _apply(matrix, factors, b, c, skips_r)
     if steps == 0:
         return Solved(r, x)
 
+    assert factors.error is not None
+    improvable = factors.error < _HOPELESS_ERROR
     if precise:
         defects = _precise_defects(matrix, ridge, b, c)
     else:
@@ -49,38 +50,44 @@ def solve(
     return Solved(r, x)
 
 
-def _plan(factors: Factors, improvable: Tensor, work: int, settings: Settings) -> tuple[bool, int]:
+def _plan(matrix: Tensor, factors: Factors, columns: int, settings: Settings) -> tuple[bool, int]:
     """Whether to use extra-precise residuals, and for how many steps.
 
     They are used unasked where they are nearly free (small problems in float64), and where half
     the digits are at stake: the error of a least-squares solution grows as condition^2.
     """
+    work = matrix.numel() * columns
+    if work == 0 or factors.condition is None or factors.error is None:
+        return False, 0
     if not settings.may_read:
         return settings.precise, _BLIND_STEPS[settings.precise]
-    assert factors.condition is not None and factors.error is not None
+    improvable = factors.error < _HOPELESS_ERROR
     eps = torch.finfo(factors.error.dtype).eps
     condition = factors.condition.where(improvable, 1)
     nearly_free = work <= _SMALL_PRODUCT and condition.dtype == torch.float64
     precise = settings.precise or nearly_free or condition.max().item() > eps**-0.25
 
     # Each step multiplies the error by `factors.error`. Plain residuals can only match QR.
-    columns = next(part for part in (factors.right, factors.triangle) if part is not None).shape[-1]
-    goal = eps**1.5 * torch.ones_like(condition) if precise else 2 * solve_error(condition, columns)
+    of_qr = solve_error(condition, matrix.shape[-1])
+    goal = torch.full_like(of_qr, eps**1.5) if precise else 1.5 * of_qr
     solves = (goal.log() / factors.error.log()).where(improvable, 1).max().ceil()
     return precise, min(max(int(solves) - 1, 0), _MOST_STEPS)
 
 
 def _apply(
-    matrix: Tensor, factors: Factors, b: Tensor | None, c: Tensor | None
+    matrix: Tensor, factors: Factors, b: Tensor | None, c: Tensor | None, skips_r: bool = False
 ) -> tuple[Tensor, Tensor]:
     """r and x from the factors alone."""
     if factors.left is None:
         coordinates = to_coordinates(factors, _minus(_transposed_product(matrix, b), c))
-        x = from_coordinates(factors, coordinates)
-        return _minus(b, _product(matrix, x)), x
-    of_c = None if c is None else to_coordinates(factors, c)
-    coordinates = _minus(_transposed_product(factors.left, b), of_c)
-    return _minus(b, _product(factors.left, coordinates)), from_coordinates(factors, coordinates)
+    else:
+        of_c = None if c is None else to_coordinates(factors, c)
+        coordinates = _minus(_transposed_product(factors.left, b), of_c)
+    x = from_coordinates(factors, coordinates)
+    if skips_r:
+        return x[..., :0, :], x
+    fitted = _product(matrix, x) if factors.left is None else _product(factors.left, coordinates)
+    return _minus(b, fitted), x
 
 
 def from_coordinates(factors: Factors, columns: Tensor) -> Tensor:

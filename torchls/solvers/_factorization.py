@@ -7,8 +7,7 @@ from torch import Tensor
 
 from torchls.errors import InputError, NonFiniteError, ShapeError
 from torchls.linalg._checks import broadcast_batch, check_matrix, refuse
-from torchls.linalg._plain import any_set
-from torchls.linalg._transforms import full_precision, is_tracked
+from torchls.linalg._transforms import any_set, full_precision, is_tracked
 from torchls.solvers._inputs import (
     Columns,
     as_columns,
@@ -18,7 +17,6 @@ from torchls.solvers._inputs import (
     promote,
     row_multipliers,
 )
-from torchls.solvers._interface import Solved
 from torchls.solvers._operator import (
     LinearOperator,
     Matrix,
@@ -69,7 +67,8 @@ class Factorization:
         target = columns.matrix
         if self._weights is not None:
             target = row_multipliers(self._weights) * target
-        solved = self._solve_weighted(target)
+        sides = (None, target) if self._is_wide else (target, None)
+        solved = self._system.solve(*sides, answer_only=True)
         solution = solved.r if self._is_wide else solved.x
         if self._has_tracked_zero_weights():
             solution = self._attach_zero_weights(solution, columns.matrix)
@@ -92,6 +91,10 @@ class Factorization:
         self._check_solution(solution)
         return columns.shaped_alike(solution)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A copy of A counts its changes afresh."""
+        vars(self).update(state, _version=_version(state["_A"]))
+
     def __repr__(self) -> str:
         return f"Factorization(shape={tuple(self._template.shape)}, dtype={self._template.dtype})"
 
@@ -109,9 +112,6 @@ class Factorization:
             batches = {"A with its ridge and weights": self.rank.shape}
             broadcast_batch(**batches, **{name: columns.matrix.shape[:-2]})
         return columns
-
-    def _solve_weighted(self, b: Tensor) -> Solved:
-        return self._system.solve(c=b) if self._is_wide else self._system.solve(b=b)
 
     def _solve_gram(self, c: Tensor) -> Tensor:
         if not self._is_wide:

@@ -98,6 +98,7 @@ def _elliptic_system(
     if A.shape[-2] < A.shape[-1]:
         raise RankError(f"{cause}; {remedy}")
     settings = Options("qr", check=check).settings(A)
-    factors, usable = _qr.assess(*untracked(orthogonalize, A, root), settings)
+    Q, R = untracked(orthogonalize, A, root)
+    factors, usable = _qr.assess(Q, R, settings)
     factors = accept_or_refuse(factors, usable, settings, cause, remedy)
     return System(METHODS["qr"], settings, root @ A, None, factors)

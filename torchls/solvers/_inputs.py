@@ -83,7 +83,7 @@ def dense_problem(A: Tensor, b: Tensor, check: bool, **matrices: Tensor | None) 
         check_matrix(name, matrix)
         if check:
             check_finite(name, matrix)
-    columns = as_columns("b", b, A.shape, check)
+    columns = as_columns("b", like("b", b, A), A.shape, check)
     batches = {name: matrix.shape[:-2] for name, matrix in given.items()}
     broadcast_batch(**batches, b=columns.matrix.shape[:-2])
     return A, columns, *others

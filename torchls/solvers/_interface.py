@@ -59,6 +59,7 @@ class Settings:
         equilibrate: compare with `cutoff` after scaling the columns to unit length.
         transposed: M is A', so the caller's columns are M's rows.
         may_read: Python may branch on values, although that makes a GPU wait.
+        answer_only: only x is wanted, or r if `transposed`. The other may come back with no rows.
     """
 
     cutoff: float
@@ -67,6 +68,7 @@ class Settings:
     precise: bool = False
     check: bool = True
     may_read: bool = True
+    answer_only: bool = False
     tolerance: float | None = None
     max_steps: int | None = None
 

@@ -55,6 +55,8 @@ def solve(
     target = b if b is None or root is None else torch.nn.functional.pad(b, (0, 0, 0, columns))
     if c is not None:
         shortest, *report = _iterate(transposed_times, times, to_coordinates(factors, c), settings)
+        if b is None and settings.answer_only and settings.transposed:
+            return Solved(shortest[..., :rows, :], shortest[..., :0, :], *report)
         target = -shortest if target is None else target - shortest
         reports.append(report)
     assert target is not None

@@ -49,8 +49,8 @@ def lstsq(
             Frobenius norm ("auto" and "svd"). 0.997 is a common choice.
         tolerance: the relative residual at which an iteration stops. Default: near eps.
         max_steps: an iteration's limit. Default for "lsqr": 10 min(n, p), and at least 200.
-        check: refuse bad values. Without checks, a member that would be refused gets NaN, and a
-            named method reads no value on the host.
+        check: refuse bad values. Without checks, a member that the method cannot solve gets NaN,
+            and a named method does not make a GPU wait (but torch's SVD does).
 
     Shape:
         A (*, n, p), `ridge` (*), `weights` (*, n). b is a vector if its shape is (n,) or A's

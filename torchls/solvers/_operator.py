@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchls.errors import InputError, ShapeError
 from torchls.linalg._checks import check_finite, check_integer
-from torchls.linalg._transforms import is_tracked
+from torchls.linalg._transforms import is_tracked, untracked
 
 
 class LinearOperator:
@@ -69,6 +69,11 @@ class LinearOperator:
 Matrix = Tensor | LinearOperator
 
 
+def records_gradients(operator: LinearOperator, like: Tensor) -> bool:
+    """Whether the operator's functions use a tensor that needs a gradient."""
+    return torch.is_grad_enabled() and (operator @ like.new_zeros(operator.shape[1])).requires_grad
+
+
 def scale_rows(matrix: Matrix, multipliers: Tensor) -> Matrix:
     """`multipliers * matrix`, for multipliers of shape (*, n, 1)."""
     if isinstance(matrix, Tensor):
@@ -101,8 +106,8 @@ def sparse_operator(matrix: Tensor, check: bool) -> LinearOperator:
         check_finite("A", entries.values(), dims=1)
     (rows, columns), values = entries.indices(), entries.values()
     return LinearOperator(
-        _sparse_product(entries.detach(), rows, columns, values),
-        _sparse_product(entries.detach().t(), columns, rows, values),
+        _sparse_product(entries, rows, columns, values),
+        _sparse_product(entries.t(), columns, rows, values),
         (matrix.shape[0], matrix.shape[1]),
     )
 
@@ -110,15 +115,20 @@ def sparse_operator(matrix: Tensor, check: bool) -> LinearOperator:
 def _sparse_product(
     entries: Tensor, rows: Tensor, columns: Tensor, values: Tensor
 ) -> Callable[[Tensor], Tensor]:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-        compressed = entries.to_sparse_csr()
+    (compressed_product,) = untracked(_compress, entries)
 
     def product(x: Tensor) -> Tensor:
         if not is_tracked(values, x):
-            return compressed @ x
+            return compressed_product(x)
         # Slower, but its gradient takes memory only for the stored values.
         terms = values.unsqueeze(-1) * x[columns]
         return x.new_zeros(entries.shape[0], x.shape[-1]).index_add(0, rows, terms)
 
     return product
+
+
+def _compress(entries: Tensor) -> list[Callable[[Tensor], Tensor]]:
+    """The product in CSR form. Only the function is returned: `torch.func` cannot wrap CSR."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        return [entries.to_sparse_csr().matmul]

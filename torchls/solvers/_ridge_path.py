@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchls.errors import NoSolutionError, ShapeError
-from torchls.linalg._checks import broadcast_batch
+from torchls.errors import InputError, NoSolutionError, ShapeError
+from torchls.linalg._checks import broadcast_batch, refuse
 from torchls.linalg._transforms import full_precision, is_tracked, variation
 from torchls.linalg._triangular import identity
 from torchls.solvers._conditioning import default_cutoff
@@ -72,6 +72,9 @@ def ridge_path(
     ridges = _read_ridges(ridges, A, check)
     weights = as_weights(A.new_ones(A.shape[-2]) if weights is None else weights, A, check)
     broadcast_batch(weights=weights.shape[:-2], b=columns.matrix.shape[:-2])
+    if check:
+        remedy = "give some rows a weight above 0"
+        refuse(~weights[..., 0].any(-1), InputError, "no row has any weight", remedy)
     A, b, weights = (part.unsqueeze(-3) for part in (A, columns.matrix, weights))
 
     fits = _by_one_svd(A.detach(), b.detach(), ridges.detach(), weights.detach())

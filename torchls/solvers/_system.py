@@ -5,7 +5,7 @@ factors. They do so through `System.solve`, which makes them differentiable in t
 lacks full rank adds the null-space terms of Golub and Pereyra, which hold while the rank does.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -23,7 +23,7 @@ from torchls.linalg._transforms import (
 )
 from torchls.solvers._folding import Folding
 from torchls.solvers._interface import Factors, Method, Settings, Solved
-from torchls.solvers._operator import LinearOperator, Matrix
+from torchls.solvers._operator import LinearOperator, Matrix, records_gradients
 
 
 @dataclass(frozen=True)
@@ -43,33 +43,39 @@ class System:
         factors = Factors(*untracked(method.factorize, matrix, ridge, settings))
         return cls(method, settings, matrix, ridge, factors)
 
-    def solve(self, b: Tensor | None = None, c: Tensor | None = None) -> Solved:
-        """The shortest least-squares solution, for b (*, m, k) and c (*, q, k)."""
+    def solve(
+        self, b: Tensor | None = None, c: Tensor | None = None, *, answer_only: bool = False
+    ) -> Solved:
+        """The shortest least-squares solution, for b (*, m, k) and c (*, q, k).
+
+        `answer_only` is that of `Settings`, and is ignored if derivatives need both blocks.
+        """
         sides = [side for side in (b, c) if side is not None]
         own_batch = self.factors.rank.shape[:-2]
         batch = broadcast_shapes(own_batch, *(side.shape[:-2] for side in sides))
         if batch != own_batch:
             folding = Folding(own_batch, batch, sides[0].shape[-1])
-            solved = self.solve(*(None if side is None else folding.fold(side) for side in (b, c)))
+            b, c = (None if side is None else folding.fold(side) for side in (b, c))
+            solved = self.solve(b, c, answer_only=answer_only)
             return Solved._make(None if part is None else folding.unfold(part) for part in solved)
 
-        solved = self._solve_by_rule(b, c)
-        if isinstance(self.matrix, LinearOperator) and torch.is_grad_enabled():
-            return self._attach_operator(solved, c)
-        return solved
+        if isinstance(self.matrix, LinearOperator) and records_gradients(self.matrix, sides[0]):
+            return self._attach_operator(self._solve_by_rule(b, c), c)
+        return self._solve_by_rule(b, c, answer_only)
 
-    def _solve_by_rule(self, b: Tensor | None = None, c: Tensor | None = None) -> Solved:
-        arguments = self.method, self.settings, self.matrix, self.ridge, b, c, *self.factors
-        if is_tracked(self.matrix, self.ridge, b, c):
-            return Solved(*_Rule.apply(*arguments))
+    def _solve_by_rule(
+        self, b: Tensor | None = None, c: Tensor | None = None, answer_only: bool = False
+    ) -> Solved:
+        operands = self.matrix, self.ridge, b, c
+        if is_tracked(*operands):
+            return Solved(*_Rule.apply(self.method, self.settings, *operands, *self.factors))
+        settings = replace(self.settings, answer_only=answer_only)
         with torch.no_grad():
-            return Solved(*_Rule.forward(*arguments))
+            return self.method.solve(self.matrix, self.ridge, self.factors, b, c, settings)
 
     def _attach_operator(self, solved: Solved, c: Tensor | None) -> Solved:
         """Add zeros through which gradients reach the tensors that an operator closes over."""
         matrix, r, x = self.matrix, solved.r.detach(), solved.x.detach()
-        if not (matrix @ x).requires_grad:
-            return solved
         change = LinearOperator(
             lambda x: variation(matrix @ x.detach()),
             lambda r: variation(matrix.mT @ r.detach()),
@@ -123,7 +129,7 @@ class System:
         return self.factors.right is not None and self.factors.left is not None
 
     def _null_part(self, c: Tensor, r: Tensor, x: Tensor) -> Tensor:
-        """The part of c in the null space: what its solution (r, x) leaves of the second equation."""
+        """The part of c in the null space: what its solution leaves of the second equation."""
         missed = c - self.matrix.mT @ r
         if self.ridge is not None:
             missed = missed + self.ridge * x
