@@ -64,7 +64,7 @@ def test_distortion(kind):
 def test_only_leverage_sampling_finds_a_lone_row():
     A = normal(5000, 3)
     A[:, 2] = 0
-    A[7, 2] = 1e-3
+    A[7, 2] = 1e-20
     assert Sketch(A, 100, kind="uniform").distortion(A) > 0.99
     assert Sketch(A, 100, kind="leverage").distortion(A) < 0.5
 

@@ -18,7 +18,7 @@ from torchls.errors import (
     ShapeError,
     TorchlsError,
 )
-from torchls.linalg._plain import on_plain_tensor
+from torchls.linalg._transforms import on_plain_tensor
 
 
 def check_tensors(**tensors: Tensor | None) -> None:

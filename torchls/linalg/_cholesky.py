@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torchls.errors import NotPositiveDefiniteError
-from torchls.linalg._autocast import without_autocast
 from torchls.linalg._checks import (
     check_matrix,
     check_symmetric,
@@ -14,7 +13,7 @@ from torchls.linalg._checks import (
     rank_tolerance,
     refuse,
 )
-from torchls.linalg._plain import any_set
+from torchls.linalg._transforms import any_set, full_precision
 from torchls.linalg._triangular import diagonal, take_columns
 
 # What is left of a semidefinite matrix can pass the rank tolerance by rounding, but not by this.
@@ -52,7 +51,7 @@ def ldl(A: Tensor, *, check: bool = True) -> LDL:
     return LDL(lower / roots.unsqueeze(-2), roots.square())
 
 
-@without_autocast
+@full_precision
 def pivoted_cholesky(
     A: Tensor, *, rcond: float | None = None, check: bool = True
 ) -> PivotedCholesky:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchls.linalg._autocast import without_autocast
 from torchls.linalg._checks import check_finite, check_matrix, rank_tolerance
+from torchls.linalg._transforms import full_precision
 from torchls.linalg._triangular import leading, take_columns
 
 
@@ -26,7 +26,7 @@ class CR(NamedTuple):
     rank: Tensor
 
 
-@without_autocast
+@full_precision
 def cr(A: Tensor, *, rcond: float | None = None, check: bool = True) -> CR:
     """Write A in terms of its first independent columns, taken from left to right.
 

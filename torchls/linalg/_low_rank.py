@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torchls.errors import RankError
-from torchls.linalg._autocast import without_autocast
 from torchls.linalg._checks import (
     check_finite,
     check_integer,
@@ -14,9 +13,9 @@ from torchls.linalg._checks import (
     rank_tolerance,
     refuse,
 )
-from torchls.linalg._plain import is_differentiated
 from torchls.linalg._random import generator_for, normals
 from torchls.linalg._sketch import Sketch
+from torchls.linalg._transforms import full_precision, is_tracked
 
 _OVERSAMPLING = 10
 
@@ -42,7 +41,7 @@ def truncated_svd(A: Tensor, rank: int, *, check: bool = True) -> SVD:
     return SVD(U[..., :rank], S[..., :rank], Vh[..., :rank, :])
 
 
-@without_autocast
+@full_precision
 def randomized_svd(
     A: Tensor,
     rank: int,
@@ -88,7 +87,7 @@ def randomized_svd(
     return _svd_within(torch.linalg.qr(sample).Q, A, rank)
 
 
-@without_autocast
+@full_precision
 def column_sampled_svd(
     A: Tensor,
     rank: int,
@@ -129,7 +128,7 @@ def _svd_within(Q: Tensor, A: Tensor, rank: int) -> SVD:
 
 def _leading_directions(Y: Tensor, count: int) -> Tensor:
     """Columns that span the first `count` left singular vectors of Y, without forming them all."""
-    R = torch.linalg.qr(Y, mode="reduced" if is_differentiated(Y) else "r").R
+    R = torch.linalg.qr(Y, mode="reduced" if is_tracked(Y) else "r").R
     return Y @ truncated_svd(R, count, check=False).Vh.mT
 
 

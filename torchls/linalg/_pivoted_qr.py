@@ -5,9 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchls.linalg._autocast import without_autocast
 from torchls.linalg._checks import check_finite, check_matrix, rank_tolerance
-from torchls.linalg._plain import is_differentiated, on_plain_tensor
+from torchls.linalg._transforms import full_precision, is_tracked, on_plain_tensor
 from torchls.linalg._triangular import diagonal, leading, take_columns, with_positive_diagonal
 
 # From this many columns on, or for a lone matrix, one LAPACK call a member beats a batched loop.
@@ -46,7 +45,7 @@ class CompleteOrthogonal(NamedTuple):
     rank: Tensor
 
 
-@without_autocast
+@full_precision
 def pivoted_qr(A: Tensor, *, rcond: float | None = None, check: bool = True) -> PivotedQR:
     """QR that brings forward the largest remaining column at each step, and so reveals the rank.
 
@@ -71,12 +70,12 @@ def pivoted_qr(A: Tensor, *, rcond: float | None = None, check: bool = True) -> 
     pivots = diagonal(R)
     rank = (pivots > tolerance * pivots[..., :1]).cumprod(-1).sum(-1)
     permutation, R = _sort_dependent_columns(permutation, R, rank)
-    if is_differentiated(A):
+    if is_tracked(A):
         Q, R = _refactor_for_gradients(take_columns(A, permutation), Q, rank)
     return PivotedQR(Q, R * leading(rank, R.shape[-2]).unsqueeze(-1), permutation, rank)
 
 
-@without_autocast
+@full_precision
 def ulv(A: Tensor, *, rcond: float | None = None, check: bool = True) -> CompleteOrthogonal:
     """Complete orthogonal decomposition of A (*, n, p) with T lower triangular.
 
@@ -87,7 +86,7 @@ def ulv(A: Tensor, *, rcond: float | None = None, check: bool = True) -> Complet
     return CompleteOrthogonal(U, T, V, rank)
 
 
-@without_autocast
+@full_precision
 def urv(A: Tensor, *, rcond: float | None = None, check: bool = True) -> CompleteOrthogonal:
     """Complete orthogonal decomposition of A (*, n, p) with T upper triangular.
 
@@ -107,7 +106,7 @@ def _compress_rows(R: Tensor, permutation: Tensor, rank: Tensor) -> tuple[Tensor
     """Lower triangular T and orthonormal V with TV' = R with its columns back in place."""
     rows = take_columns(R, permutation.argsort(-1)).mT
     V, upper = with_positive_diagonal(*torch.linalg.qr(rows))
-    if is_differentiated(R):
+    if is_tracked(R):
         V, upper = _refactor_for_gradients(rows, V, rank)
     return upper.mT, V
 

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torchls.errors import InputError, RankError
-from torchls.linalg._autocast import without_autocast
 from torchls.linalg._checks import (
     check_choice,
     check_finite,
@@ -15,6 +14,7 @@ from torchls.linalg._checks import (
     refuse,
 )
 from torchls.linalg._givens import givens_qr
+from torchls.linalg._transforms import full_precision
 from torchls.linalg._triangular import diagonal, identity, with_positive_diagonal
 
 _ANY_RANK = ("householder", "givens")
@@ -36,7 +36,7 @@ class LQ(NamedTuple):
     Q: Tensor
 
 
-@without_autocast
+@full_precision
 def qr(
     A: Tensor,
     *,

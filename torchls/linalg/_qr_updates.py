@@ -2,11 +2,11 @@
 
 from collections.abc import Iterable
 
+import numpy
 import torch
 from torch import Tensor
 
 from torchls.errors import RankError, ShapeError
-from torchls.linalg._autocast import without_autocast
 from torchls.linalg._checks import (
     broadcast_batch,
     check_choice,
@@ -18,12 +18,13 @@ from torchls.linalg._checks import (
 )
 from torchls.linalg._givens import rotate, rotation
 from torchls.linalg._qr import QR
+from torchls.linalg._transforms import full_precision
 from torchls.linalg._triangular import with_positive_diagonal
 
 _WHICH = ("row", "column")
 
 
-@without_autocast
+@full_precision
 def qr_insert(
     Q: Tensor, R: Tensor, v: Tensor, index: int, *, which: str = "row", check: bool = True
 ) -> QR:
@@ -70,7 +71,7 @@ def qr_delete(Q: Tensor, R: Tensor, index: int, *, which: str = "row", check: bo
     return _split(_join([work[..., : p + index], work[..., p + index + 1 :]]), p)
 
 
-@without_autocast
+@full_precision
 def qr_update(Q: Tensor, R: Tensor, u: Tensor, v: Tensor, *, check: bool = True) -> QR:
     """The complete QR of QR + uv', which may have lost rank.
 
@@ -104,7 +105,7 @@ def _checked_factors(Q: Tensor, R: Tensor, check: bool) -> tuple[Tensor, Tensor]
 
 def _join(blocks: list[Tensor]) -> Tensor:
     """The blocks side by side. In [R Q'] one rotation of rows serves both factors."""
-    shape = torch.broadcast_shapes(*(block.shape[:-1] for block in blocks))
+    shape = numpy.broadcast_shapes(*(block.shape[:-1] for block in blocks))
     return torch.cat([block.expand(*shape, -1) for block in blocks], -1)
 
 

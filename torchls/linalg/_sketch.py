@@ -5,7 +5,6 @@ from torch import Tensor
 
 from torchls.errors import InputError, ShapeError
 from torchls.linalg import _random
-from torchls.linalg._autocast import without_autocast
 from torchls.linalg._checks import (
     broadcast_batch,
     check_choice,
@@ -23,6 +22,7 @@ from torchls.linalg._sketch_sampling import (
 )
 from torchls.linalg._sketch_transforms import CountSketch, Dense, Hadamard, Transform
 from torchls.linalg._subspaces import column_basis
+from torchls.linalg._transforms import full_precision
 
 _DENSE = {"gaussian": _random.normals, "sign": _random.signs, "sparse_sign": _random.sparse_signs}
 _FAST = {"countsketch": CountSketch, "hadamard": Hadamard}
@@ -90,7 +90,7 @@ class Sketch:
     def __repr__(self) -> str:
         return f"Sketch(shape={tuple(self.shape)})"
 
-    @without_autocast
+    @full_precision
     def distortion(self, A: Tensor, *, check: bool = True) -> Tensor:
         """The least d (*) with |SAv|^2 within (1 +- d) |Av|^2 for all v. Costs a QR of A."""
         Q = column_basis(A, check=check)
@@ -105,7 +105,7 @@ class Sketch:
         return self._operator.multiply(X, transposed)
 
 
-@without_autocast
+@full_precision
 def sketched_matmul(
     A: Tensor,
     B: Tensor,

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchls.errors import InputError
-from torchls.linalg._checks import check_vectors, refuse
+from torchls.linalg._checks import broadcast_batch, check_vectors, refuse
 from torchls.linalg._random import generator_for, uniforms
 from torchls.linalg._subspaces import column_basis
 
@@ -24,7 +24,7 @@ class RowSample:
 
     def multiply(self, X: Tensor, transposed: bool) -> Tensor:
         """SX or S'X."""
-        batch = torch.broadcast_shapes(X.shape[:-2], self._picks.shape[:-2])
+        batch = broadcast_batch(sketch=self._picks.shape[:-2], operand=X.shape[:-2])
         picks = self._picks.to(X.device).expand(*batch, -1, X.shape[-1])
         scales = self._scales.to(X)
         if transposed:

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchls.linalg._autocast import without_autocast
 from torchls.linalg._random import generator_for, integers, signs
+from torchls.linalg._transforms import full_precision
 
 _BLOCK_ENTRIES = 2**20
 # Below this many entries a tensor operation costs more to start than to run.
@@ -172,7 +172,7 @@ class _Product(torch.autograd.Function):
     """Backward draws S again; plain autograd would keep every block, and so all of S."""
 
     @staticmethod
-    @without_autocast
+    @full_precision
     def forward(X: Tensor, transform: Transform, transposed: bool) -> Tensor:
         return transform.expand(X) if transposed else transform.compress(X)
 

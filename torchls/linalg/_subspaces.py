@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from torchls.errors import RankError
-from torchls.linalg._autocast import without_autocast
 from torchls.linalg._checks import (
     broadcast_batch,
     check_choice,
@@ -16,13 +15,14 @@ from torchls.linalg._checks import (
     refuse,
 )
 from torchls.linalg._pivoted_qr import pivoted_qr
+from torchls.linalg._transforms import full_precision
 from torchls.linalg._triangular import identity, leading, take_columns
 
 _SPANS = ("columns", "rows")
 _COMPLEMENTS = ("left_null", "null")
 
 
-@without_autocast
+@full_precision
 def basis(
     A: Tensor, space: str = "columns", *, rcond: float | None = None, check: bool = True
 ) -> Tensor:
@@ -46,7 +46,7 @@ def basis(
     return rest - span @ (span.mT @ rest)  # subtracts nothing, but carries the gradient
 
 
-@without_autocast
+@full_precision
 def projector(
     A: Tensor, space: str = "columns", *, rcond: float | None = None, check: bool = True
 ) -> Tensor:
@@ -62,7 +62,7 @@ def projector(
     return onto_span if space in _SPANS else identity(Q.shape[-2], A) - onto_span
 
 
-@without_autocast
+@full_precision
 def oblique_projector(A: Tensor, B: Tensor, *, check: bool = True) -> Tensor:
     """A (B'A)^-1 B', of shape (*, n, n): projects onto the columns of A along the null space of B'.
 
@@ -87,8 +87,14 @@ def oblique_projector(A: Tensor, B: Tensor, *, check: bool = True) -> Tensor:
 
 
 def column_basis(A: Tensor, *, check: bool = False) -> Tensor:
-    """`basis(A)` with the fixed shape (*, n, min(n, p)), for which no value need be read."""
-    return _zero_past(*_factor(A, "columns", None, check))
+    """`basis(A)` in the fixed shape (*, n, min(n, p)), for which no value need be read.
+
+    Neither the columns' units nor a great number of rows may hide a direction from a sketch.
+    """
+    check_matrix("A", A)
+    limits = torch.finfo(A.dtype)
+    scaled = A / A.detach().abs().amax(-2, keepdim=True).clamp_min(limits.tiny)
+    return _zero_past(*_factor(scaled, "columns", min(rank_tolerance(A), limits.eps**0.5), check))
 
 
 def _zero_past(Q: Tensor, columns: Tensor) -> Tensor:

@@ -7,8 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
-
-from torchls.linalg._plain import is_differentiated
+from torch.autograd import forward_ad
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -40,7 +39,12 @@ def is_tracked(*values: object) -> bool:
     tensors = [value for value in values if isinstance(value, Tensor)]
     if torch._C._are_functorch_transforms_active():  # an inner transform hides the outer ones
         return bool(tensors)
-    return any(map(is_differentiated, tensors))
+    return any(map(_is_differentiated, tensors))
+
+
+def _is_differentiated(tensor: Tensor) -> bool:
+    recorded = tensor.requires_grad and torch.is_grad_enabled()
+    return recorded or forward_ad.unpack_dual(tensor).tangent is not None
 
 
 def variation(tensor: Tensor) -> Tensor:
@@ -89,3 +93,15 @@ def untracked(function: Callable[..., Sequence[Any]], *values: Any) -> tuple[Any
         return _Untracked.apply(function, *detached)
     with torch.no_grad():
         return tuple(function(*detached))
+
+
+def on_plain_tensor(function: Callable[[Tensor], Any], tensor: Tensor) -> Any:
+    """`untracked` for one tensor of any shape, and one result, which need not be a tensor."""
+    if torch.compiler.is_compiling():
+        return torch.compiler.disable(on_plain_tensor)(function, tensor)
+    return untracked(lambda plain: [function(plain)], tensor)[0]
+
+
+def any_set(flags: Tensor) -> bool:
+    """Whether any of `flags` may be true. The answer makes a GPU wait."""
+    return on_plain_tensor(lambda plain: plain.is_meta or bool(plain.any()), flags)

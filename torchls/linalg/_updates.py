@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from torchls.errors import NotPositiveDefiniteError, RankError
-from torchls.linalg._autocast import without_autocast
 from torchls.linalg._checks import (
     broadcast_batch,
     check_finite,
@@ -13,6 +12,7 @@ from torchls.linalg._checks import (
     rank_tolerance,
     refuse,
 )
+from torchls.linalg._transforms import full_precision
 from torchls.linalg._triangular import diagonal
 
 
@@ -56,7 +56,7 @@ def cholesky_downdate(L: Tensor, v: Tensor, *, upper: bool = False, check: bool 
     return downdated.mT if upper else downdated
 
 
-@without_autocast
+@full_precision
 def inverse_update(inverse: Tensor, u: Tensor, v: Tensor, *, check: bool = True) -> Tensor:
     """The inverse of A + uv' from that of A (Sherman-Morrison).
 

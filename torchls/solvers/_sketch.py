@@ -23,6 +23,7 @@ _SKETCHES = 4
 # With 24 sketched rows for each column, a step divides the error by about sqrt(24).
 _ROWS_PER_COLUMN = 6
 _FEWEST_ROWS = 128
+_ROW_STRIDE = 32
 _MOST_RUNS = 6
 _STEPS_PER_RUN = 40
 # A run that leaves more of the defect than this was working on rounding noise.
@@ -53,13 +54,18 @@ def solve(
         product = (r.mT @ matrix).mT
         return product if ridge is None else product - ridge * x
 
+    def times(x: Tensor) -> Tensor:
+        return (x.mT @ matrix.mT).mT  # BLAS is quicker with the thin factor first
+
     def gram_times(coordinates: Tensor) -> Tensor:
         x = from_coordinates(factors, coordinates)
-        return to_coordinates(factors, pull(matrix @ x, -x))
+        return to_coordinates(factors, pull(times(x), -x))
 
     side = c if b is None else b
     assert side is not None and factors.condition is not None
     r, x = (side.new_zeros(*side.shape[:-2], size, side.shape[-1]) for size in matrix.shape[-2:])
+    # Rounding in b - Mx grows with M's columns times x. Some of the rows give a lower bound.
+    scales = 0 if b is None else _lengths(matrix[..., ::_ROW_STRIDE, :]).mT
     b, c = r if b is None else b, x if c is None else c
     eps = torch.finfo(matrix.dtype).eps
     tolerance = eps if settings.tolerance is None else settings.tolerance
@@ -72,7 +78,8 @@ def solve(
     last_size, missed = _lengths(r), b
     for run in range(_MOST_RUNS + 1):
         defect = to_coordinates(factors, pull(r + missed, x) - c)
-        size, goal = _lengths(defect), tolerance * (_lengths(b) + _lengths(r))
+        size = _lengths(defect)
+        goal = tolerance * (_lengths(b) + _lengths(r)) + eps * _lengths(scales * x)
         converged = converged | (size <= goal) | (finished_run & (size > _STALLED * last_size))
         if run == _MOST_RUNS or (settings.may_read and (converged | (steps == max_steps)).all()):
             break
@@ -80,8 +87,8 @@ def solve(
         goal = torch.maximum(goal, reachable * size)
         change, taken, finished_run = _run(gram_times, defect, goal, allowed, settings.may_read)
         change = from_coordinates(factors, change)
-        r, x = r + (missed - matrix @ change), x + change
-        steps, last_size, missed = steps + taken, size, b - r - matrix @ x
+        r, x = r + (missed - times(change)), x + change
+        steps, last_size, missed = steps + taken, size, b - r - times(x)
 
     if settings.check and settings.may_read and not (converged | size.isnan()).all():
         warnings.warn(

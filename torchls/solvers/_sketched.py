@@ -8,15 +8,14 @@ from torch import Tensor
 from torchls.errors import InputError, RankError
 from torchls.linalg import Sketch, quantize, randomized_svd
 from torchls.linalg._checks import check_finite, check_integer, refuse
-from torchls.linalg._plain import any_set
 from torchls.linalg._random import derive_seed, generator_for, normals
 from torchls.linalg._sketch import SAMPLING_KINDS
+from torchls.linalg._transforms import any_set, full_precision, variation
 from torchls.solvers._conditioning import column_scales, default_cutoff
 from torchls.solvers._factorization import Factorization
-from torchls.solvers._inputs import check_number, dense_problem
+from torchls.solvers._inputs import check_number, dense_problem, unmistakable
 from torchls.solvers._lstsq import factorize
 from torchls.solvers._result import LstsqResult, direct_result
-from torchls.linalg._transforms import full_precision, variation
 
 # With few columns the error varies widely about its mean, and more rows cost next to nothing.
 _SMALLEST_DEFAULT_SIZE = 256
@@ -60,8 +59,7 @@ def sketched_lstsq(
         torch.Size([20])
     """
     A, columns = dense_problem(A, b, check=False)
-    # With as many dimensions as A, a sketched b cannot be taken for a batch of vectors.
-    b = columns.matrix[(None,) * max(A.ndim - columns.matrix.ndim, 0)]
+    b = unmistakable(columns.matrix, A)
     is_wide = A.shape[-2] < A.shape[-1]
     check_integer("repeats", repeats, 1)
     check_number("tolerance", tolerance, positive=True)
