@@ -1,0 +1,70 @@
+"""A least-squares solve as a layer."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchls.errors import InputError
+from torchls.nn._ridge import RidgeModule
+from torchls.solvers import LstsqResult, lstsq
+
+
+class LeastSquares(RidgeModule):
+    """Maps A and b to the x that minimises `|A @ x - b| ** 2 + ridge * |x| ** 2`, or a variant.
+
+    Args:
+        ridge: at least 0.
+        learn_ridge: train the ridge, from that value, as the parameter `log_ridge`.
+        solver: `lstsq` or any of its variants, such as `total_lstsq`. A ridge needs one that has
+            that argument.
+        device, dtype: of `log_ridge`.
+        **options: settings for `solver`, such as `method` or `check`. Tensors, such as weights or
+            a covariance, go to `forward`.
+
+    Shape:
+        A (*, n, p) and b (*, n) or (*, n, k) give (*, p) or (*, p, k), as for `lstsq`.
+
+    Example:
+        >>> layer = LeastSquares(ridge=0.1, learn_ridge=True)
+        >>> layer(torch.randn(8, 20, 3), torch.randn(8, 20)).shape
+        torch.Size([8, 3])
+    """
+
+    def __init__(
+        self,
+        ridge: float = 0.0,
+        learn_ridge: bool = False,
+        *,
+        solver: Callable[..., LstsqResult] = lstsq,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(ridge, learn_ridge, device, dtype)
+        if not callable(solver):
+            raise InputError(f"solver must be a function such as torchls.lstsq, not {solver!r}")
+        self._solver, self._options = solver, options
+        signature = inspect.signature(solver)
+        self._passes_ridge = ridge > 0 or "ridge" in signature.parameters
+        try:
+            signature.bind_partial(**self._settings())
+        except TypeError as error:
+            raise InputError(f"{self._solver_name} {error}; leave it out") from None
+
+    def forward(self, A: Tensor, b: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+        """The solution. Further arguments go to the solver, as in `layer(A, b, weights=w)`."""
+        return self._solver(A, b, *args, **self._settings() | kwargs).solution
+
+    def extra_repr(self) -> str:
+        options = "".join(f", {name}={value!r}" for name, value in self._options.items())
+        return f"{super().extra_repr()}, solver={self._solver_name}{options}"
+
+    @property
+    def _solver_name(self) -> str:
+        return getattr(self._solver, "__name__", repr(self._solver))
+
+    def _settings(self) -> dict[str, Any]:
+        return self._options | ({"ridge": self.ridge} if self._passes_ridge else {})

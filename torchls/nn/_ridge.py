@@ -1,0 +1,41 @@
+"""The penalty that the solving layers share."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from torchls.solvers._inputs import check_number
+
+
+class RidgeModule(nn.Module):
+    """Holds a ridge: a plain number, or a parameter for its logarithm, which keeps it positive."""
+
+    log_ridge: nn.Parameter | None
+
+    def __init__(
+        self,
+        ridge: float,
+        learn_ridge: bool,
+        device: torch.device | str | None,
+        dtype: torch.dtype | None,
+    ) -> None:
+        super().__init__()
+        check_number("a learned ridge" if learn_ridge else "ridge", ridge, positive=learn_ridge)
+        self._initial_ridge = float(ridge)
+        storage = torch.empty((), device=device, dtype=dtype)
+        self.register_parameter("log_ridge", nn.Parameter(storage) if learn_ridge else None)
+        self.reset_parameters()
+
+    @property
+    def ridge(self) -> float | Tensor:
+        """The current penalty; a 0-d tensor if it is learned."""
+        return self._initial_ridge if self.log_ridge is None else self.log_ridge.exp()
+
+    def reset_parameters(self) -> None:
+        """Return a learned ridge to its first value."""
+        if self.log_ridge is not None:
+            nn.init.constant_(self.log_ridge, math.log(self._initial_ridge))
+
+    def extra_repr(self) -> str:
+        return f"ridge={self._initial_ridge}, learn_ridge={self.log_ridge is not None}"
