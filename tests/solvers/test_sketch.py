@@ -33,6 +33,13 @@ def test_is_backward_stable(digits, dtype, noise):
     assert backward_error(A, b, fit.solution) < 5 * torch.finfo(dtype).eps
 
 
+def test_long_sums_cost_no_accuracy_in_float32():
+    A = with_spectrum(300_000, 4, torch.logspace(0, -3, 4)).float()
+    b = normal(300_000, 4, seed=7).float()
+    expected = torch.tensor(scipy.linalg.lstsq(A.double(), b.double())[0])
+    assert torch.dist(lstsq(A, b, "sketch").solution, expected) < 5e-4 * expected.norm()
+
+
 def lone_rows():
     A = torch.zeros(N, P, dtype=torch.float64)
     A[normal(N).argsort()[:P], torch.arange(P)] = 1
@@ -50,7 +57,7 @@ def test_any_shape_rank_and_coherence(A, ridge):
     close(lstsq(A, b, "sketch", ridge).solution, Vh.mT * gains @ U.mT @ b)
 
 
-@pytest.mark.parametrize("scale", [1e-150, 1e150])
+@pytest.mark.parametrize("scale", [1e-200, 1e200])
 def test_extreme_scales(scale):
     A, b = normal(N, 3), normal(N, seed=1)
     close(lstsq(A * scale, b * scale, "sketch").solution, scipy.linalg.lstsq(A, b)[0])

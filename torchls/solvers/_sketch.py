@@ -24,7 +24,9 @@ _SKETCHES = 4
 _ROWS_PER_COLUMN = 6
 _FEWEST_ROWS = 128
 _ROW_STRIDE = 32
+_PIECES = 256
 _MOST_RUNS = 6
+_BLIND_RUNS = 3  # when values may not be read, every step is taken
 _STEPS_PER_RUN = 40
 # A run that leaves more of the defect than this was working on rounding noise.
 _STALLED = 0.1
@@ -49,24 +51,23 @@ def solve(
     c: Tensor | None,
     settings: Settings,
 ) -> Solved:
-    def pull(r: Tensor, x: Tensor) -> Tensor:
-        """M'r - ridge x."""
-        product = (r.mT @ matrix).mT
-        return product if ridge is None else product - ridge * x
-
     def times(x: Tensor) -> Tensor:
         return (x.mT @ matrix.mT).mT  # BLAS is quicker with the thin factor first
 
+    def penalty(x: Tensor) -> Tensor | float:
+        return 0.0 if ridge is None else ridge * x
+
     def gram_times(coordinates: Tensor) -> Tensor:
         x = from_coordinates(factors, coordinates)
-        return to_coordinates(factors, pull(times(x), -x))
+        return to_coordinates(factors, (times(x).mT @ matrix).mT + penalty(x))
 
     side = c if b is None else b
     assert side is not None and factors.condition is not None
     r, x = (side.new_zeros(*side.shape[:-2], size, side.shape[-1]) for size in matrix.shape[-2:])
     # Rounding in b - Mx grows with M's columns times x. Some of the rows give a lower bound.
     scales = 0 if b is None else _lengths(matrix[..., ::_ROW_STRIDE, :]).mT
-    b, c = r if b is None else b, x if c is None else c
+    unit = largest_entries(r if b is None else b, -2)  # keeps M'b in range
+    b, c = r if b is None else b / unit, x if c is None else c / unit
     eps = torch.finfo(matrix.dtype).eps
     tolerance = eps if settings.tolerance is None else settings.tolerance
     max_steps = settings.max_steps or _MOST_RUNS * _STEPS_PER_RUN
@@ -76,16 +77,17 @@ def solve(
     steps = torch.zeros_like(_lengths(b), dtype=torch.int64)
     converged = finished_run = torch.zeros_like(steps, dtype=torch.bool)
     last_size, missed = _lengths(r), b
-    for run in range(_MOST_RUNS + 1):
-        defect = to_coordinates(factors, pull(r + missed, x) - c)
+    runs = _MOST_RUNS if settings.may_read else _BLIND_RUNS
+    for run in range(runs + 1):
+        defect = to_coordinates(factors, _inner_products(matrix, r + missed) - penalty(x) - c)
         size = _lengths(defect)
         goal = tolerance * (_lengths(b) + _lengths(r)) + eps * _lengths(scales * x)
         converged = converged | (size <= goal) | (finished_run & (size > _STALLED * last_size))
-        if run == _MOST_RUNS or (settings.may_read and (converged | (steps == max_steps)).all()):
+        if run == runs or (settings.may_read and (converged | (steps == max_steps)).all()):
             break
         allowed = (max_steps - steps).masked_fill(converged, 0)
         goal = torch.maximum(goal, reachable * size)
-        change, taken, finished_run = _run(gram_times, defect, goal, allowed, settings.may_read)
+        change, taken, finished_run = _run(gram_times, defect, goal, allowed, settings)
         change = from_coordinates(factors, change)
         r, x = r + (missed - times(change)), x + change
         steps, last_size, missed = steps + taken, size, b - r - times(x)
@@ -97,20 +99,24 @@ def solve(
             ConvergenceWarning,
             stacklevel=2,
         )
-    return Solved(r, x, converged, steps)
+    return Solved(r * unit, x * unit, converged, steps)
 
 
 def _run(
-    times: Callable[[Tensor], Tensor], target: Tensor, goal: Tensor, allowed: Tensor, may_read: bool
+    times: Callable[[Tensor], Tensor],
+    target: Tensor,
+    goal: Tensor,
+    allowed: Tensor,
+    settings: Settings,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Conjugate gradients on each column: the solution, its steps, and whether it met `goal`."""
     scale = largest_entries(target, -2)
     residual = direction = target / scale
     solution, steps = torch.zeros_like(target), torch.zeros_like(allowed)
     square, goal = _dot(residual, residual), (goal / scale).square()
-    for _ in range(_STEPS_PER_RUN):
+    for _ in range(min(settings.max_steps or _STEPS_PER_RUN, _STEPS_PER_RUN)):
         active = (square > goal) & (steps < allowed)
-        if may_read and not active.any():
+        if settings.may_read and not active.any():
             break
         image = times(direction)
         length = (square / _dot(direction, image)).where(active, 0)
@@ -119,6 +125,13 @@ def _run(
         direction = residual + (square / last_square).where(active, 0) * direction
         steps = steps + active
     return solution * scale, steps, square <= goal
+
+
+def _inner_products(matrix: Tensor, columns: Tensor) -> Tensor:
+    """M' columns, summed in pieces: the rounding of one long sum would limit the final accuracy."""
+    length = max(matrix.shape[-2] // _PIECES, _PIECES)
+    pieces = zip(matrix.split(length, -2), columns.split(length, -2), strict=True)
+    return torch.stack([part.mT @ rows for rows, part in pieces]).sum(0).mT
 
 
 def _dot(first: Tensor, second: Tensor) -> Tensor:
