@@ -37,7 +37,7 @@ def factorize(matrix: Tensor, ridge: Tensor | None, settings: Settings) -> Facto
     size = max(_ROWS_PER_COLUMN * matrix.shape[-1], _FEWEST_ROWS)
     if matrix.shape[-2] > _SKETCHES * size:
         sketches = [Sketch(matrix, size, seed=seed) @ matrix for seed in range(_SKETCHES)]
-        matrix = torch.cat(sketches, -2) / _SKETCHES**0.5
+        matrix = torch.linalg.qr(torch.cat(sketches, -2), mode="r").R / _SKETCHES**0.5
         settings = dataclasses.replace(settings, transposed=False)  # its rows are not the caller's
     direct = _auto if settings.may_read else _svd
     return direct.factorize(matrix, ridge, settings)._replace(left=None)
