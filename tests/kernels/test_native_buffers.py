@@ -13,7 +13,7 @@ def arguments(**changes):
         "offsets": np.array([0, 2, 3]),
         "columns": np.array([0, 4, 1], dtype=np.int32),
         "values": np.ones(3, dtype=np.float32),
-        "fixed": np.ones((5, 4), dtype=np.float32),
+        "fixed": np.array([[1] * 4] * 5 + [[0] * 4], dtype=np.float32),
         "factors": np.zeros((2, 4), dtype=np.float32),
         "errors": np.zeros(2, dtype=np.float32),
         "unsolved": np.zeros(2, dtype=bool),
@@ -53,7 +53,7 @@ def test_the_plain_call_is_accepted():
         ({"values": np.ones(3, dtype=">f4")}, "element type"),
         ({"values": np.ones(6, dtype=np.float32)[::2]}, "contiguous"),
         ({"values": None}, "element type"),
-        ({"fixed": np.ones((5, 3), dtype=np.float32)}, "shape"),
+        ({"fixed": np.ones((6, 3), dtype=np.float32)}, "shape"),
         ({"fixed_biases": np.ones(4, dtype=np.float32)}, "shape"),
         ({"factors": read_only(np.zeros((2, 4), dtype=np.float32))}, "writable"),
         ({"factors": np.zeros(8, dtype=np.float32)}, "dimensions"),
@@ -71,14 +71,14 @@ def test_bad_arguments_are_refused(changes, message):
 
 @pytest.mark.parametrize("cg_steps", [0, 1])
 def test_offsets_past_32_bits(cg_steps, tmp_path):
-    """A table of more than 2**31 numbers, in a sparse file of which only the last row is touched."""
+    """A table of more than 2**31 numbers, in a sparse file of which only the end is touched."""
     rows, rank = 2**31 // 64 + 10, 64
     with open(tmp_path / "table", "w+b") as file:
         file.truncate(rows * rank * 4)
         fixed = np.frombuffer(mmap.mmap(file.fileno(), 0), dtype=np.float32).reshape(rows, rank)
-    fixed[-1] = 0.5
+    fixed[-2] = 0.5
     call = arguments(
-        columns=np.full(3, rows - 1, dtype=np.int32),
+        columns=np.full(3, rows - 2, dtype=np.int32),
         fixed=fixed,
         factors=np.zeros((2, rank), dtype=np.float32),
         cg_steps=cg_steps,

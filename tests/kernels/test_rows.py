@@ -26,15 +26,25 @@ def assert_solves(backend, rows, problem, unknowns):
 @pytest.mark.parametrize("cg_steps", [0, 1, 3])
 @pytest.mark.parametrize("kind", KINDS)
 def test_matches_the_dense_formula_at_any_rank(backend, kind, cg_steps, dtype):
-    for rank in [1, 2, 7, 16, 33, 50, 64, 100]:
+    for rank in [1, 2, 7, 32, 33, 64, 100]:
         assert_solves(backend, *make(kind, rank, LENGTHS, dtype, cg_steps=cg_steps))
 
 
 @pytest.mark.parametrize("cg_steps", [0, 3])
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("rank", [12, 70])
+@pytest.mark.parametrize("rank", [12, 64])
 def test_rows_too_long_for_the_cache(backend, kind, cg_steps, rank):
     assert_solves(backend, *make(kind, rank, [3, 16_001, 40], cg_steps=cg_steps))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("ascending", [True, False])
+def test_long_rows_taken_together_through_a_large_table(backend, kind, ascending):
+    lengths = [5000, 0, 300, 17, 9000, 2001, 257]
+    rows, problem, unknowns = make(kind, 64, lengths, torch.float32, columns=3500, cg_steps=3)
+    for columns in rows.columns.split(lengths) if ascending else []:
+        columns.copy_(columns.sort().values)
+    assert_solves(backend, rows, problem, unknowns)
 
 
 @pytest.mark.parametrize("cg_steps", [0, 2])

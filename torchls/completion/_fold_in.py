@@ -4,7 +4,6 @@ import dataclasses
 import functools
 from typing import TYPE_CHECKING
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -150,9 +149,4 @@ def _with_pairs(seen: Seen, users: Tensor, items: Tensor, used: Tensor) -> Seen:
     affected = (pairs // num_items).unique()
     places, old_items = seen.pairs(affected)
     pairs = pairs[~torch.isin(pairs, affected[places] * num_items + old_items)]
-    users, items = pairs // num_items, pairs % num_items
-
-    columns = np.insert(seen.columns.numpy(), seen.offsets[users + 1].numpy(), items.numpy())
-    added = torch.bincount(users + 1, minlength=len(seen.offsets)).cumsum(0)
-    item_counts = seen.item_counts + torch.bincount(items, minlength=num_items)
-    return Seen(seen.offsets + added, torch.from_numpy(columns), item_counts)
+    return seen.plus(pairs // num_items, pairs % num_items)

@@ -2,13 +2,9 @@
 
 import math
 import numbers
-import re
 from collections.abc import Sequence
 
 from torchls.errors import InputError
-
-_BYTES_PER_UNIT = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
-_BYTES_PER_UNIT |= {"ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
 
 
 def check_number(name: str, value: object, *, positive: bool = False) -> None:
@@ -39,11 +35,3 @@ def user_item_pair(name: str, value: float | Sequence[float]) -> tuple[float, fl
     for part in pair:
         check_number(name, part)
     return float(pair[0]), float(pair[1])  # type: ignore[arg-type]
-
-
-def byte_count(name: str, size: int | str) -> int:
-    """Bytes from a number, or from text such as "512MB" or "2 GiB"."""
-    found = re.fullmatch(r"(\d+\.?\d*)\s*([kmgt]i?|)b?", str(size).strip().lower())
-    if not found or (count := int(float(found[1]) * _BYTES_PER_UNIT[found[2]])) < 1:
-        raise InputError(f"{name} must be a number of bytes or a size like '512MB', not {size!r}")
-    return count

@@ -14,9 +14,10 @@ from torchls.completion._limits import MAX_RANK, check_count
 from torchls.completion._model import MatrixFactorization
 from torchls.completion._processes import Processes
 from torchls.completion._run import Place, Run
-from torchls.completion._settings import byte_count, check_choice, check_number, check_whole
+from torchls.completion._settings import check_choice, check_number, check_whole
 from torchls.completion._warm_start import copy_learned
 from torchls.data import Ratings
+from torchls.data._spans import byte_count
 from torchls.errors import DataError, InputError
 from torchls.kernels._backends import BACKENDS, choose
 

@@ -21,11 +21,13 @@ class Solver:
 
     @staticmethod
     def arrange(problem: RowProblem) -> RowProblem:
-        fixed, gram = problem.fixed, problem.shared_gram
+        """Rows of whole vectors, and a last column of zeros for padded entries to point at."""
+        fixed, biases, gram = problem.fixed, problem.fixed_biases, problem.shared_gram
         width = padded_width(fixed.shape[1], fixed.dtype)
         return dataclasses.replace(
             problem,
-            fixed=padded_copy(fixed, len(fixed), width),
+            fixed=padded_copy(fixed, len(fixed) + 1, width),
+            fixed_biases=None if biases is None else torch.nn.functional.pad(biases, (0, 1)),
             shared_gram=None if gram is None else padded_copy(gram, width, width),
         )
 

@@ -1,20 +1,54 @@
 // Checks the arguments of solve_rows, and shares its rows out among threads.
+#include <numeric>
+
 #include "binding.h"
 #include "threads.h"
 
 namespace torchls {
 namespace {
 
-// Cuts the rows into runs of about equal work, and returns where each starts, then the end.
-std::vector<Index> task_bounds(const Index* offsets, Index rows) {
-    constexpr Index kEntriesPerTask = 1 << 14, kEntriesPerRowOverhead = 32;
-    std::vector<Index> bounds{0};
-    for (Index row = 1; row <= rows; ++row) {
-        const Index start = bounds.back();
-        const Index work = offsets[row] - offsets[start] + (row - start) * kEntriesPerRowOverhead;
-        if (work >= kEntriesPerTask || row == rows) bounds.push_back(row);
+// Conjugate gradients read a row's factors once a step. Rows whose factors overflow the L2 cache,
+// or that share many of them, are quicker when taken together.
+template <class T>
+bool is_long(const RowProblem<T>& problem, Index row) {
+    constexpr Index kCachedBytes = 512 << 10, kShortest = 256, kSparsest = 100;
+    const Index length = problem.length(row);
+    return problem.cg_steps && length > kShortest &&
+           (length * problem.row_bytes() > kCachedBytes ||
+            length > problem.num_columns / kSparsest);
+}
+
+// Appends runs of `rows` with about `work` entries each.
+template <class T>
+void cut(const RowProblem<T>& problem, RowList rows, Index work, std::vector<RowList>& tasks) {
+    constexpr Index kEntriesPerRowOverhead = 32;
+    const Index most_rows = rows.together ? (1 << 17) / problem.width + 1 : work;
+    Index taken = 0;
+    for (const Index* row = rows.first; row != rows.last;) {
+        taken += problem.length(*row++) + kEntriesPerRowOverhead;
+        if (taken >= work || row - rows.first >= most_rows || row == rows.last) {
+            tasks.push_back({std::exchange(rows.first, row), row, rows.together});
+            taken = 0;
+        }
     }
-    return bounds;
+}
+
+// Large groups of long rows go first, and small runs of the others even out the threads' loads.
+template <class T>
+std::vector<RowList> plan(const RowProblem<T>& problem, std::vector<Index>& rows, int threads) {
+    constexpr Index kEntriesPerRun = 1 << 14;
+    std::iota(rows.begin(), rows.end(), 0);
+    const auto is_long_row = [&](Index row) { return is_long(problem, row); };
+    Index* const last = rows.data() + rows.size();
+    Index* const first_short = std::stable_partition(rows.data(), last, is_long_row);
+    Index long_entries = 0;
+    for (const Index* row = rows.data(); row != first_short; ++row) {
+        long_entries += problem.length(*row);
+    }
+    std::vector<RowList> tasks;
+    cut(problem, {rows.data(), first_short, true}, long_entries / (2 * threads), tasks);
+    cut(problem, {first_short, last, false}, kEntriesPerRun, tasks);
+    return tasks;
 }
 
 template <class T>
@@ -26,19 +60,21 @@ void solve_rows_as(const Arguments& arguments, const Buffer& factors) {
                  shared_gram = arguments.buffer("shared_gram"), noise = arguments.buffer("noise"),
                  biases = arguments.buffer("biases"), errors = arguments.buffer("errors"),
                  centers = arguments.buffer("centers"), unsolved = arguments.buffer("unsolved");
-    const Index rows = factors.size(0), rank = factors.size(1), num_columns = fixed.size(0);
+    const Index rows = factors.size(0), rank = factors.size(1), num_columns = fixed.size(0) - 1;
     const Index lanes = instruction_set.vector_bytes / sizeof(T);
     require(rank > 0 && rank <= 1 << 20, "the rank must be from 1 to 2^20");
+    require(num_columns >= 0 && num_columns < Index(1) << 31, "fixed must have 1 to 2^31 rows");
 
     RowProblem<T> problem;
     problem.entries = columns.size(0);
+    problem.num_columns = num_columns;
     problem.rank = rank;
     problem.width = (rank + lanes - 1) / lanes * lanes;
     problem.offsets = offsets.data<const Index>({rows + 1});
     problem.columns = columns.data<const std::int32_t>({problem.entries});
     problem.values = values.data<const T>({problem.entries});
-    problem.fixed = fixed.data<const T>({num_columns, problem.width});
-    problem.fixed_biases = fixed_biases.data_or_null<const T>({num_columns});
+    problem.fixed = fixed.data<const T>({num_columns + 1, problem.width});
+    problem.fixed_biases = fixed_biases.data_or_null<const T>({num_columns + 1});
     problem.shared_gram = shared_gram.data_or_null<const T>({problem.width, problem.width});
     problem.noise = noise.data_or_null<const T>({rows, 1 + rank});
     problem.centers = noise.given() ? centers.data<const T>({rows, 1 + rank}) : nullptr;
@@ -56,14 +92,17 @@ void solve_rows_as(const Arguments& arguments, const Buffer& factors) {
     require(!(problem.noise && problem.cg_steps), "noise needs the exact solver");
     require(!(problem.shared_gram && problem.biases), "implicit feedback has no biases");
     require_ascending(problem.offsets, rows, problem.entries);
-    const int threads = arguments.count("threads");
+    const int threads = std::clamp(arguments.count("threads"), 1, 1 << 16);
 
     const WithoutGil released;
-    const std::vector<Index> bounds = task_bounds(problem.offsets, rows);
-    run_tasks<RowScratch<T>>(bounds.size() - 1, threads, [&](Index task, RowScratch<T>& scratch) {
-        const Index begin = bounds[task], end = bounds[task + 1], first = problem.offsets[begin];
-        require_below(problem.columns + first, problem.offsets[end] - first, num_columns, "columns");
-        instruction_set.kernels<T>().solve_rows(problem, begin, end, scratch);
+    std::vector<Index> order(rows);
+    const std::vector<RowList> tasks = plan(problem, order, threads);
+    run_tasks<Scratch>(tasks.size(), threads, [&](Index task, Scratch& scratch) {
+        for (const Index row : tasks[task]) {
+            const std::int32_t* first = problem.columns + problem.offsets[row];
+            require_below(first, problem.length(row), num_columns, "columns");
+        }
+        instruction_set.kernels<T>().solve_rows(problem, tasks[task], scratch);
     });
 }
 

@@ -71,7 +71,9 @@ public:
         require(std::is_const_v<T> || !view_.readonly, name_ + " must be writable");
         require(reinterpret_cast<std::uintptr_t>(view_.buf) % alignof(T) == 0,
                 name_ + " is not aligned");
-        const auto fits = [](Index wanted, Index found) { return wanted == kAny || wanted == found; };
+        const auto fits = [](Index wanted, Index found) {
+            return wanted == kAny || wanted == found;
+        };
         require(std::equal(shape.begin(), shape.end(), view_.shape, view_.shape + view_.ndim, fits),
                 name_ + " has the wrong shape");
         return static_cast<T*>(view_.buf);

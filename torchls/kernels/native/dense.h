@@ -6,10 +6,15 @@
 namespace torchls {
 namespace {
 
+struct NoPrefetch {
+    void next_tile() {}
+    void operator()(Index) const {}
+};
+
 // A register tile of matrix += sign * source' source, with its corner at (row, column).
-template <class T, int rows, int vectors, int sign>
+template <class T, int rows, int vectors, int sign, class Prefetch>
 TORCHLS_INLINE void add_tile(T* matrix, const T* source, Index count, Index width, Index row,
-                             Index column) {
+                             Index column, const Prefetch prefetch) {
     T* corner = matrix + row * width + column;
     Vector<T> tile[rows][vectors];
     TORCHLS_UNROLL
@@ -19,6 +24,7 @@ TORCHLS_INLINE void add_tile(T* matrix, const T* source, Index count, Index widt
     }
     const T *left = source + row, *right = source + column;
     for (Index j = 0; j < count; ++j, left += width, right += width) {
+        prefetch(j);
         Vector<T> strip[vectors];
         TORCHLS_UNROLL
         for (int v = 0; v < vectors; ++v) strip[v] = load(right + v * kLanes<T>);
@@ -26,8 +32,8 @@ TORCHLS_INLINE void add_tile(T* matrix, const T* source, Index count, Index widt
         for (int r = 0; r < rows; ++r) {
             TORCHLS_UNROLL
             for (int v = 0; v < vectors; ++v) {
-                tile[r][v] = sign > 0 ? tile[r][v] + left[r] * strip[v]
-                                      : tile[r][v] - left[r] * strip[v];
+                tile[r][v] =
+                    sign > 0 ? tile[r][v] + left[r] * strip[v] : tile[r][v] - left[r] * strip[v];
             }
         }
     }
@@ -47,43 +53,34 @@ constexpr int tile_rows(int vectors, int height) {
 }
 
 // The same for `height` whole rows, from `column` to the right edge.
-template <class T, int height, int sign, int vectors = kTileVectors, class Between>
+template <class T, int height, int sign, int vectors = kTileVectors, class Prefetch>
 TORCHLS_INLINE void add_band(T* matrix, const T* source, Index count, Index width, Index row,
-                             Index column, Between& between_tiles) {
+                             Index column, Prefetch& prefetch) {
     constexpr int rows = tile_rows(vectors, height);
     for (; column + vectors * kLanes<T> <= width; column += vectors * kLanes<T>) {
         for (Index r = row; r < row + height; r += rows) {
-            between_tiles(rows * vectors);
-            add_tile<T, rows, vectors, sign>(matrix, source, count, width, r, column);
+            add_tile<T, rows, vectors, sign>(matrix, source, count, width, r, column, prefetch);
+            prefetch.next_tile();
         }
     }
     if constexpr (vectors > 1) {
-        add_band<T, height, sign, vectors - 1>(matrix, source, count, width, row, column,
-                                               between_tiles);
+        add_band<T, height, sign, vectors - 1>(matrix, source, count, width, row, column, prefetch);
     }
 }
 
-// matrix += source' source for a source of [count, width]. `between_tiles` is told each tile's size.
-template <class T, class Between>
-void add_gram(T* matrix, const T* source, Index count, Index width, Between between_tiles) {
+// matrix += sign * source' source for a source of [count, width]. Each tile calls `prefetch` with
+// the number of every source row that it reaches.
+template <class T, int sign = +1, class Prefetch>
+TORCHLS_INLINE void add_gram(T* matrix, const T* source, Index count, Index width,
+                             Prefetch prefetch) {
     for (Index row = 0; row < width; row += kLanes<T>) {
-        add_band<T, kLanes<T>, +1>(matrix, source, count, width, row, row, between_tiles);
+        add_band<T, kLanes<T>, sign>(matrix, source, count, width, row, row, prefetch);
     }
 }
 
 template <class T>
 TORCHLS_INLINE Index first_stored(Index row) {
     return row / kLanes<T> * kLanes<T>;
-}
-
-// to += matrix * x
-template <class T>
-void add_symmetric_product(T* to, const T* matrix, const T* x, Index width) {
-    for (Index row = 0; row < width; ++row) {
-        const Index first = first_stored<T>(row), past = first + kLanes<T>;
-        add_scaled(to + past, x[row], matrix + row * width + past, width - past);
-        to[row] += dot(matrix + row * width + first, x + first, width - first);
-    }
 }
 
 // Cholesky's method, matrix = U'U, a panel of rows at a time. U replaces the matrix, with zeros
@@ -98,11 +95,11 @@ struct Cholesky {
     Index width;
 
     // Factors, and replaces y by U'\y. False if a pivot is not above its floor.
-    template <class Between>
-    bool factor(const T* floors, T* y, Between between_tiles) const {
+    bool factor(const T* floors, T* y) const {
+        NoPrefetch no_prefetch;
         for (Index row = 0; row < size; row += kPanel) {
             const Index first = first_stored<T>(row);
-            add_band<T, kPanel, -1>(matrix, matrix, row, width, row, first, between_tiles);
+            add_band<T, kPanel, -1>(matrix, matrix, row, width, row, first, no_prefetch);
             if (!factor_panel(row, floors, y)) return false;
         }
         return true;
@@ -116,7 +113,8 @@ struct Cholesky {
             Vector<T> known[kPanel] = {};
             for (Index i = width - kLanes<T>; i >= first_stored<T>(row); i -= kLanes<T>) {
                 TORCHLS_UNROLL
-                for (int r = 0; r < kPanel; ++r) known[r] += load(panel + r * width + i) * load(x + i);
+                for (int r = 0; r < kPanel; ++r)
+                    known[r] += load(panel + r * width + i) * load(x + i);
             }
             T solved[kPanel];
             TORCHLS_UNROLL

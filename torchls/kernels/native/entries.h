@@ -1,4 +1,4 @@
-// The entries of one sparse row: where their factors lie, and products with those factors.
+// The entries of a sparse row, a vector's worth at a time, and products with their factors.
 #pragma once
 
 #include "simd.h"
@@ -6,105 +6,97 @@
 namespace torchls {
 namespace {
 
-// Walks ahead of the arithmetic and asks the cache for the factors that come next. Called in
-// small steps from every inner loop, it keeps memory busy while the arithmetic runs.
-template <class T>
-class Prefetcher {
+// An entry with the factor q adds `weight * q q'` to its row's matrix, and `pull * q` to the
+// right-hand side. Lanes past the row's end point at the table's last row, which is zero.
+template <class Problem>
+class Batch {
+    using T = typename Problem::Scalar;
+
 public:
-    Prefetcher(const RowProblem<T>& problem, Index entry)
-        : problem_(problem), row_bytes_(problem.width * sizeof(T)), next_(entry), limit_(entry) {}
-
-    // Everything before `entry` is in use already; stay within a part of the L2 cache past it.
-    void follow(Index entry, Index row_end) {
-        next_ = std::max(next_, entry);
-        limit_ = std::min(problem_.entries, row_end + kAheadBytes / row_bytes_);
+    TORCHLS_INLINE Batch(const Problem& problem, Index entry, Index end)
+        : problem_(problem), entry_(entry), count_(std::min<Index>(end - entry, kLanes<T>)) {
+        const Columns lanes = __builtin_convertvector(lane_numbers<T>(Lanes<T>{}), Columns);
+        const Columns padding = Columns{} + std::int32_t(problem.num_columns);
+        const Columns columns = lanes < count_ ? read<Columns>(problem.columns) : padding;
+        std::memcpy(columns_, &columns, sizeof(columns));
+        const std::uint64_t width = std::uint32_t(problem.width);
+        const T* const fixed = problem.fixed;
+#pragma GCC unroll 1  // unrolled, it would not be vectorized
+        for (int j = 0; j < kLanes<T>; ++j) factors[j] = fixed + columns_[j] * width;
+        keep_in_memory(factors);
+        keep_in_memory(columns_);
     }
 
-    TORCHLS_INLINE void advance(Index count) { reach(next_ + count); }
-
-    TORCHLS_INLINE void reach(Index entry) {
-        // Later columns are not checked yet, so compute addresses, which may be wild, as integers.
-        const auto base = reinterpret_cast<std::uintptr_t>(problem_.fixed);
-        const Index stop = std::min(entry, limit_);
-        Index next = next_;
-        for (; next < stop; ++next) {
-            const std::uintptr_t factor = base + problem_.columns[next] * row_bytes_;
-            for (Index byte = 0; byte < row_bytes_; byte += kCacheLine) {
-                __builtin_prefetch(reinterpret_cast<const void*>(factor + byte), 0, 2);
-            }
-        }
-        next_ = next;
+    TORCHLS_INLINE Vector<T> pulls() const {
+        const Vector<T> target = targets();
+        return problem_.shared_gram ? (target > 0 ? target + 1 : Vector<T>{}) : target;
     }
+
+    // For implicit feedback; otherwise all weights are 1.
+    TORCHLS_INLINE Vector<T> weights() const {
+        const Vector<T> target = targets();
+        return target < 0 ? -target : target;
+    }
+
+    TORCHLS_INLINE Vector<T> weigh(Vector<T> amounts) const {
+        return problem_.shared_gram ? amounts * weights() : amounts;
+    }
+
+    // What each entry adds to the squared error of a zero factor and bias.
+    TORCHLS_INLINE Vector<T> errors_at_zero(Vector<T> pulls) const {
+        return problem_.shared_gram ? pulls : pulls * pulls;
+    }
+
+    const T* factors[kLanes<T>];
 
 private:
-    static constexpr Index kAheadBytes = 192 << 10;
-    const RowProblem<T>& problem_;
-    const Index row_bytes_;
-    Index next_, limit_;
-};
+    using Columns = typename VectorOf<std::int32_t, kLanes<T>>::type;
 
-// An entry adds `weight * q q'` to the row's matrix and `pull * q` to its right-hand side.
-// The lists are padded to whole vectors with entries that add nothing.
-template <class T>
-struct Entries {
-    Index count;
-    const T* const* factors;
-    const T* pulls;
-    const T* weights;  // null where all are 1
-    T pull_sum;
-    T error_at_zero;  // the squared error of a zero factor and bias
-};
-
-template <class T>
-Entries<T> list_entries(const RowProblem<T>& problem, Index first, Index count, const T* zeros,
-                        RowScratch<T>& scratch) {
-    const Index padded = round_up(count, kLanes<T>);
-    if (Index(scratch.pulls.size()) < padded) {
-        scratch.factors.resize(padded), scratch.pulls.resize(padded), scratch.weights.resize(padded);
-    }
-    const T** __restrict factors = scratch.factors.data();
-    T* __restrict pulls = scratch.pulls.data();
-    T* __restrict weights = scratch.weights.data();
-    const std::int32_t* columns = problem.columns + first;
-    const T *values = problem.values + first, *fixed = problem.fixed;
-    const T shift = problem.shift, scale = problem.scale;
-    const Index width = problem.width;
-
-    for (Index j = 0; j < count; ++j) {
-        factors[j] = fixed + columns[j] * width;
-        pulls[j] = (values[j] - shift) * scale;
-    }
-    if (const T* fixed_biases = problem.fixed_biases) {
-        for (Index j = 0; j < count; ++j) pulls[j] -= fixed_biases[columns[j]];
-    }
-    for (Index j = count; j < padded; ++j) factors[j] = zeros, pulls[j] = 0;
-
-    Vector<T> pull_sum{}, square_sum{};
-    for (Index j = 0; j < padded; j += kLanes<T>) {
-        Vector<T> pull = load(pulls + j);
-        if (problem.shared_gram) {
-            store(weights + j, pull < 0 ? -pull : pull);
-            pull = pull > 0 ? pull + 1 : Vector<T>{};
-            store(pulls + j, pull);
+    TORCHLS_INLINE Vector<T> targets() const {
+        Vector<T> target = (read<Vector<T>>(problem_.values) - problem_.shift) * problem_.scale;
+        if (problem_.fixed_biases) {
+            T biases[kLanes<T>];
+            TORCHLS_UNROLL
+            for (int j = 0; j < kLanes<T>; ++j) {
+                biases[j] = problem_.fixed_biases[columns_[j]];
+                keep_in_memory(biases[j]);
+            }
+            target -= load(biases);
         }
-        pull_sum += pull;
-        square_sum += pull * pull;
+        return lane_numbers<T>(Lanes<T>{}) < T(count_) ? target : Vector<T>{};
     }
-    const T total = sum<T>(pull_sum);
-    if (problem.shared_gram) return {count, factors, pulls, weights, total, total};
-    return {count, factors, pulls, nullptr, total, sum<T>(square_sum)};
-}
 
-// Products take one vector's worth of entries at a time, and their factors in strips of up to
-// four vectors. So any rank runs on fully unrolled loops that stay in registers.
+    // Reading on into the next row spares a branch that is hard to predict.
+    template <class Whole, class Element>
+    TORCHLS_INLINE Whole read(const Element* array) const {
+        Whole whole;
+        if (__builtin_expect(entry_ + kLanes<T> <= problem_.entries, true)) {
+            std::memcpy(&whole, array + entry_, sizeof(whole));
+        } else {
+            Element last[kLanes<T>] = {};
+            std::copy_n(array + entry_, count_, last);
+            std::memcpy(&whole, last, sizeof(whole));
+        }
+        return whole;
+    }
+
+    const Problem& problem_;
+    const Index entry_;
+    const std::int32_t count_;
+    std::uint32_t columns_[kLanes<T>];
+};
+
+// Products take the factors in strips of up to four vectors. So any rank runs on fully unrolled
+// loops that stay in registers.
 constexpr int kStrip = 4;
 
 template <class T, int vectors, int step = 1>
 TORCHLS_INLINE Vector<T> strip_dots(const T* const* factors, Index at, const Vector<T>* x) {
     if constexpr (step == kLanes<T>) {
-        Vector<T> products = load(*factors + at) * x[0];
+        const T* strip = opaque(*factors + at);
+        Vector<T> products = load(strip) * x[0];
         TORCHLS_UNROLL
-        for (int v = 1; v < vectors; ++v) products += load(*factors + at + v * kLanes<T>) * x[v];
+        for (int v = 1; v < vectors; ++v) products += load(strip + v * kLanes<T>) * x[v];
         return products;
     } else {
         return fold<T, step>(strip_dots<T, vectors, 2 * step>(factors, at, x),
@@ -120,7 +112,7 @@ TORCHLS_INLINE Vector<T> dots(const T* const* factors, const T* x, Index width, 
         Vector<T> strip[vectors];
         TORCHLS_UNROLL
         for (int v = 0; v < vectors; ++v) strip[v] = load(x + at + v * kLanes<T>);
-        total += strip_dots<T, vectors>(factors, at, strip);
+        total += strip_dots<T, vectors>(opaque(factors), at, strip);
     }
     if constexpr (vectors > 1) {
         if (at < width) total += dots<T, vectors / 2>(factors, x, width, at);
@@ -128,17 +120,22 @@ TORCHLS_INLINE Vector<T> dots(const T* const* factors, const T* x, Index width, 
     return total;
 }
 
-// to += sum of amounts[j] * factors[j]; with `also_plain`, plain += sum of factors[j].
+// to += sum of lanes[j] * factors[j]; with `also_plain`, plain += sum of factors[j].
 template <class T, bool also_plain = false, int vectors = kStrip>
-TORCHLS_INLINE void add_combination(T* to, const T* amounts, const T* const* factors, Index width,
+TORCHLS_INLINE void add_combination(T* to, Vector<T> lanes, const T* const* factors, Index width,
                                     T* plain = nullptr, Index at = 0) {
+    T amounts[kLanes<T>];
+    store(amounts, lanes);
+    keep_in_memory(amounts);
     for (; at + vectors * kLanes<T> <= width; at += vectors * kLanes<T>) {
         Vector<T> totals[2][vectors] = {};  // two chains hide the latency of an addition
+        const T* const* sources = opaque(factors);
         TORCHLS_UNROLL
         for (int j = 0; j < kLanes<T>; ++j) {
+            const T* strip = opaque(sources[j] + at);
             TORCHLS_UNROLL
             for (int v = 0; v < vectors; ++v) {
-                const Vector<T> factor = load(factors[j] + at + v * kLanes<T>);
+                const Vector<T> factor = load(strip + v * kLanes<T>);
                 totals[also_plain ? 0 : j % 2][v] += amounts[j] * factor;
                 if constexpr (also_plain) totals[1][v] += factor;
             }
@@ -156,7 +153,7 @@ TORCHLS_INLINE void add_combination(T* to, const T* amounts, const T* const* fac
     }
     if constexpr (vectors > 1) {
         if (at < width) {
-            add_combination<T, also_plain, vectors / 2>(to, amounts, factors, width, plain, at);
+            add_combination<T, also_plain, vectors / 2>(to, lanes, factors, width, plain, at);
         }
     }
 }

@@ -8,6 +8,7 @@
 #include <cstdint>
 #include <cstring>
 #include <limits>
+#include <new>
 #include <type_traits>
 #include <utility>
 #include <vector>
@@ -25,13 +26,15 @@ constexpr Index kCacheLine = 64;
 // One small ridge problem for each row of a sparse matrix; _problem.py gives the formula.
 template <class T>
 struct RowProblem {
-    Index entries, rank;
+    using Scalar = T;
+
+    Index entries, num_columns, rank;
     Index width;  // the rank, rounded up to whole vectors
     const Index* offsets;
     const std::int32_t* columns;
     const T* values;
-    const T* fixed;         // [columns, width]
-    const T* fixed_biases;  // [columns] or null
+    const T* fixed;         // [columns + 1, width], ending in zeros
+    const T* fixed_biases;  // [columns + 1] or null
     const T* shared_gram;   // [width, width]; set for implicit feedback alone
     const T* centers;       // [rows, 1 + rank] or null
     const T* noise;         // likewise; set if the centers are
@@ -42,13 +45,34 @@ struct RowProblem {
     T* biases;   // [rows] or null
     T* errors;   // [rows]
     bool* unsolved;
+
+    Index length(Index row) const { return offsets[row + 1] - offsets[row]; }
+    Index row_bytes() const { return width * sizeof(T); }
 };
 
-// Memory that one thread reuses from row to row.
-template <class T>
-struct RowScratch {
-    std::vector<T> dense, pulls, weights;
-    std::vector<const T*> factors;
+// Rows for one thread to solve. Taking them together changes the speed alone, not the result.
+struct RowList {
+    const Index *first, *last;
+    bool together;
+
+    const Index* begin() const { return first; }
+    const Index* end() const { return last; }
+};
+
+// Memory that one thread reuses from task to task.
+class Scratch {
+public:
+    // Uninitialized, aligned to a cache line, and valid until the next call.
+    void* reserve(Index bytes) {
+        lines_.resize(std::max<Index>(lines_.size(), bytes / kCacheLine + 1));
+        return lines_.data();
+    }
+
+private:
+    struct alignas(kCacheLine) Line {
+        char bytes[kCacheLine];
+    };
+    std::vector<Line> lines_;
 };
 
 template <class T>
@@ -82,7 +106,7 @@ constexpr int item_of(std::int32_t pair) { return pair & 0xffff; }
 
 template <class T>
 struct Kernels {
-    void (*solve_rows)(const RowProblem<T>&, Index begin, Index end, RowScratch<T>&);
+    void (*solve_rows)(const RowProblem<T>&, RowList, Scratch&);
     double (*step_block)(const Block<T>&);
 };
 

@@ -15,10 +15,10 @@ constexpr int kRegisters = TORCHLS_REGISTERS;
 template <class T>
 constexpr int kLanes = kVectorBytes / sizeof(T);
 
-template <class T>
+template <class T, int lanes = kLanes<T>>
 struct VectorOf {
-    typedef T type __attribute__((vector_size(kVectorBytes)));
-    typedef T unaligned __attribute__((vector_size(kVectorBytes), aligned(sizeof(T))));
+    typedef T type __attribute__((vector_size(lanes * sizeof(T))));
+    typedef T unaligned __attribute__((vector_size(lanes * sizeof(T)), aligned(sizeof(T))));
 };
 
 template <class T>
@@ -32,6 +32,20 @@ TORCHLS_INLINE Vector<T> load(const T* from) {
 template <class T>
 TORCHLS_INLINE void store(T* to, Vector<T> value) {
     *reinterpret_cast<typename VectorOf<T>::unaligned*>(to) = value;
+}
+
+// Loading a lane from memory is cheaper than the shuffle that the compiler would use instead.
+template <class Array>
+TORCHLS_INLINE void keep_in_memory(Array& array) {
+    __asm__("" : "+m"(array));
+}
+
+// Hides where a pointer came from. Otherwise the compiler holds more pointers than there are
+// registers, and addresses memory in forms that cost an extra micro-operation.
+template <class T>
+TORCHLS_INLINE T* opaque(T* pointer) {
+    __asm__ volatile("" : "+r"(pointer));
+    return pointer;
 }
 
 template <class T>
@@ -96,6 +110,13 @@ TORCHLS_INLINE void add_scaled(T* to, T factor, const T* from, Index width) {
 template <class T>
 TORCHLS_INLINE void set_scaled(T* to, T factor, const T* from, Index width) {
     for (Index i = 0; i < width; i += kLanes<T>) store(to + i, factor * load(from + i));
+}
+
+TORCHLS_INLINE void prefetch_to_l2(const void* address) { __builtin_prefetch(address, 0, 2); }
+
+template <class T>
+TORCHLS_INLINE void prefetch_to_l2(const T* from, Index width) {
+    for (Index i = 0; i < width; i += kCacheLine / sizeof(T)) prefetch_to_l2(from + i);
 }
 
 constexpr Index round_up(Index count, Index multiple) {
