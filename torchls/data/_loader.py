@@ -37,7 +37,7 @@ class RatingsLoader(DataLoader):
         memory_budget: Bytes, or a size like "512MB". Ratings beyond it are not held on `device`,
             and a prepared file is then read and shuffled in windows of random pieces. It must allow
             100 bytes for each rating of a batch. Each worker takes a budget of its own.
-        device: Where the batches arrive. Within the budget, the ratings are held and shuffled there.
+        device: Where the batches arrive. Ratings within the budget are held and shuffled there.
         num_workers: Processes that fetch ahead, which helps when streaming from a slow disk.
         pin_memory: By default, where batches are copied to CUDA.
 

@@ -17,20 +17,19 @@ TORCHLS_INLINE void prefetch_row(const Table<T>& table, Index row, Index rank) {
     }
 }
 
+// Steps a user's factor p and an item's q, and returns the error that they made. As the two cannot
+// overlap, the compiler loads each just once.
 template <class T>
-TORCHLS_INLINE T factor_product(const T* p, const T* q, Index rank) {
+TORCHLS_INLINE T step_factors(T* __restrict p, const Rates<T> user, T* __restrict q,
+                              const Rates<T> item, T target, Index rank) {
     const Index whole = rank / kLanes<T> * kLanes<T>;
-    T product = dot(p, q, whole);
-    for (Index i = whole; i < rank; ++i) product += p[i] * q[i];
-    return product;
-}
+    Vector<T> products{};
+    for (Index i = 0; i < whole; i += kLanes<T>) products += load(p + i) * load(q + i);
+    for (Index i = whole; i < rank; ++i) target -= p[i] * q[i];
+    const Vector<T> error = target - spread_sum<T>(products);
 
-template <class T>
-TORCHLS_INLINE void step_factors(T* p, const Rates<T>& user, T* q, const Rates<T>& item, T error,
-                                 Index rank) {
-    const T p_kept = 1 - user.step * user.penalty, p_pull = user.step * error;
-    const T q_kept = 1 - item.step * item.penalty, q_pull = item.step * error;
-    const Index whole = rank / kLanes<T> * kLanes<T>;
+    const T p_kept = 1 - user.step * user.penalty, q_kept = 1 - item.step * item.penalty;
+    const Vector<T> p_pull = user.step * error, q_pull = item.step * error;
     for (Index i = 0; i < whole; i += kLanes<T>) {
         const Vector<T> old_p = load(p + i), old_q = load(q + i);
         store(p + i, p_kept * old_p + p_pull * old_q);
@@ -38,37 +37,38 @@ TORCHLS_INLINE void step_factors(T* p, const Rates<T>& user, T* q, const Rates<T
     }
     for (Index i = whole; i < rank; ++i) {
         const T old_p = p[i], old_q = q[i];
-        p[i] = p_kept * old_p + p_pull * old_q;
-        q[i] = q_kept * old_q + q_pull * old_p;
+        p[i] = p_kept * old_p + p_pull[0] * old_q;
+        q[i] = q_kept * old_q + q_pull[0] * old_p;
     }
+    return error[0];
 }
 
 template <class T>
-TORCHLS_INLINE void step_bias(T& bias, const Rates<T>& rates, T error) {
-    bias += rates.bias_step * (error - rates.bias_penalty * bias);
+TORCHLS_INLINE T stepped_bias(T bias, const Rates<T>& rates, T error) {
+    return bias + rates.bias_step * (error - rates.bias_penalty * bias);
 }
 
 // kRank is the rank, which lets the compiler unroll every loop, or 0 for any rank.
 template <class T, Index kRank>
 double step_block_of_rank(const Block<T> block) {
     const Index rank = kRank ? kRank : block.rank;
+    const Table<T> users = block.users, items = block.items;
     double squared_error = 0;
     for (Index n = 0; n < block.count; ++n) {
-        const std::int32_t coming = block.pairs[std::min(n + kRatingsAhead, block.count - 1)];
-        prefetch_row(block.users, user_of(coming), rank);
-        prefetch_row(block.items, item_of(coming), rank);
-
+        if (n + kRatingsAhead < block.count) {
+            prefetch_row(users, user_of(block.pairs[n + kRatingsAhead]), rank);
+            prefetch_row(items, item_of(block.pairs[n + kRatingsAhead]), rank);
+        }
         const Index user = user_of(block.pairs[n]), item = item_of(block.pairs[n]);
-        T* const p = block.users.factors + user * rank;
-        T* const q = block.items.factors + item * rank;
-        const Rates<T> user_rates = block.users.rates[user], item_rates = block.items.rates[item];
-        T error = (block.values[n] - block.shift) * block.scale;
-        if (block.users.biases) error -= block.users.biases[user] + block.items.biases[item];
-        error -= factor_product(p, q, rank);
-        step_factors(p, user_rates, q, item_rates, error, rank);
-        if (block.users.biases) {
-            step_bias(block.users.biases[user], user_rates, error);
-            step_bias(block.items.biases[item], item_rates, error);
+        const Rates<T> user_rates = users.rates[user], item_rates = items.rates[item];
+        const T user_bias = users.biases ? users.biases[user] : 0;
+        const T item_bias = users.biases ? items.biases[item] : 0;
+        const T target = (block.values[n] - block.shift) * block.scale - user_bias - item_bias;
+        const T error = step_factors(users.factors + user * rank, user_rates,
+                                     items.factors + item * rank, item_rates, target, rank);
+        if (users.biases) {
+            users.biases[user] = stepped_bias(user_bias, user_rates, error);
+            items.biases[item] = stepped_bias(item_bias, item_rates, error);
         }
         squared_error += double(error) * error;
     }
