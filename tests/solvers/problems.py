@@ -59,5 +59,6 @@ def assert_near(actual, expected, tolerance=1e-10):
 def assert_derivatives(function, *inputs):
     """First and second derivatives, in both modes, agree with finite differences."""
     inputs = [tensor.clone().requires_grad_() for tensor in inputs]
-    assert torch.autograd.gradcheck(function, inputs, check_forward_ad=True, fast_mode=True)
-    assert torch.autograd.gradgradcheck(function, inputs, check_fwd_over_rev=True, fast_mode=True)
+    quick = {"fast_mode": True, "check_undefined_grad": False}
+    assert torch.autograd.gradcheck(function, inputs, check_forward_ad=True, **quick)
+    assert torch.autograd.gradgradcheck(function, inputs, check_fwd_over_rev=True, **quick)

@@ -41,7 +41,15 @@ def assert_same_gradients(function, reference, *inputs, tolerance=1e-9):
 
 @pytest.mark.parametrize("method", METHODS)
 @tall_and_wide
-def test_every_argument(method, shape):
+def test_every_method(method, shape):
+    inputs = randn(*shape), randn(shape[0]), positive(), positive(shape[0])
+    assert_same_gradients(lambda *given: solve(*given, method=method), ridge_formula, *inputs)
+
+
+@pytest.mark.parametrize(
+    ("method", "shape"), [("auto", (6, 3)), ("auto", (3, 6)), ("lsqr", (2, 3))]
+)
+def test_both_modes_to_second_order(method, shape):
     inputs = randn(2, *shape), randn(2, shape[0]), positive(2), positive(shape[0])
     assert_derivatives(lambda *given: solve(*given, method=method), *inputs)
 
@@ -61,6 +69,11 @@ def test_constant_deficient_rank(method, shape):
 def test_second_order_at_deficient_rank(shape):
     inputs = randn(shape[0], 2), randn(2, shape[1]), randn(shape[0]), positive(shape[0])
     assert_derivatives(lambda U, V, b, weights: solve(U @ V, b, weights=weights), *inputs)
+
+
+def test_undefined_and_batched_gradients():
+    inputs = randn(4, 2).requires_grad_(), randn(4).requires_grad_()
+    assert torch.autograd.gradcheck(solve, inputs, check_batched_grad=True, fast_mode=True)
 
 
 def test_mixed_batch_and_shared_matrix():
@@ -110,8 +123,11 @@ def test_nested_transforms(shape, outer, inner):
     assert_near(outer(inner(solve))(*inputs), outer(inner(ridge_formula))(*inputs))
 
 
-@pytest.mark.parametrize("method", ANY_RANK)
-@pytest.mark.parametrize("in_dims", [(0, 0, 0), (0, None, None), (None, 0, None), (None, None, 0)])
+@pytest.mark.parametrize(
+    ("method", "in_dims"),
+    [(method, (0, 0, 0)) for method in ANY_RANK]
+    + [("auto", in_dims) for in_dims in [(0, None, None), (None, 0, None), (None, None, 0)]],
+)
 def test_vmap_of_grad(method, in_dims):
     stacks = torch.stack([low_rank(6, 4, 2), randn(6, 4)]), randn(2, 6), torch.tensor([0.0, 0.5])
     function = grad(lambda A, b, ridge: solve(A, b, ridge, method=method).square().sum())

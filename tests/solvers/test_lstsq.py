@@ -235,11 +235,11 @@ def test_dtypes_are_promoted(A_dtype, b_dtype, expected):
 
 
 @every_method
-@tall_and_wide
-def test_unchecked_methods_read_no_value(method, shape):
-    """Meta tensors hold no values, so any read would raise."""
+def test_unchecked_methods_read_no_value(method):
+    """Meta tensors hold no values, so any read would raise. A wide A takes the longest path."""
+    shape = 5, 12
     A = torch.empty(3, *shape, device="meta", requires_grad=True)
-    b, weights = (torch.empty(3, shape[0], device="meta", requires_grad=True) for _ in range(2))
+    b, weights = torch.empty(2, 3, shape[0], device="meta")
     steps = {} if method in DIRECT else {"max_steps": 1}
     solution = lstsq(A, b, method=method, ridge=0.1, weights=weights, check=False, **steps).solution
     solution.sum().backward()

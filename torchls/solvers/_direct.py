@@ -53,7 +53,7 @@ def solve(
 def _plan(matrix: Tensor, factors: Factors, columns: int, settings: Settings) -> tuple[bool, int]:
     """Whether to use extra-precise residuals, and for how many steps.
 
-    They are used unasked where they are nearly free (small problems in float64), and where half
+    They are used unasked where they are cheap (small problems in float64), and where half
     the digits are at stake: the error of a least-squares solution grows as condition^2.
     """
     work = matrix.numel() * columns
@@ -64,8 +64,9 @@ def _plan(matrix: Tensor, factors: Factors, columns: int, settings: Settings) ->
     improvable = factors.error < _HOPELESS_ERROR
     eps = torch.finfo(factors.error.dtype).eps
     condition = factors.condition.where(improvable, 1)
-    nearly_free = work <= _SMALL_PRODUCT and condition.dtype == torch.float64
-    precise = settings.precise or nearly_free or condition.max().item() > eps**-0.25
+    is_cheap = work <= _SMALL_PRODUCT and matrix.dtype == torch.float64
+    polish = is_cheap and not settings.for_derivative
+    precise = settings.precise or polish or condition.max().item() > eps**-0.25
 
     # Each step multiplies the error by `factors.error`. Plain residuals can only match QR.
     of_qr = solve_error(condition, matrix.shape[-1])

@@ -60,6 +60,7 @@ class Settings:
         transposed: M is A', so the caller's columns are M's rows.
         may_read: Python may branch on values, although that makes a GPU wait.
         answer_only: only x is wanted, or r if `transposed`. The other may come back with no rows.
+        for_derivative: the last digits are not worth a longer call.
     """
 
     cutoff: float
@@ -69,6 +70,7 @@ class Settings:
     check: bool = True
     may_read: bool = True
     answer_only: bool = False
+    for_derivative: bool = False
     tolerance: float | None = None
     max_steps: int | None = None
 

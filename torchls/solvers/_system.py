@@ -194,5 +194,6 @@ class _Rule(torch.autograd.Function):
 
 def _restore(ctx: Any, saved: Any) -> tuple[System, Tensor | None, Tensor, Tensor]:
     matrix, ridge, c, r, x, *factors = saved
-    system = System(ctx.method, ctx.settings, ctx.operator or matrix, ridge, Factors(*factors))
+    settings = replace(ctx.settings, for_derivative=True)
+    system = System(ctx.method, settings, ctx.operator or matrix, ridge, Factors(*factors))
     return system, c, r, x
