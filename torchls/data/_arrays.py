@@ -19,23 +19,32 @@ class Grouped(NamedTuple):
     columns: Tensor
     values: Tensor
 
+    @classmethod
+    def of(cls, matrix: Any) -> "Grouped":
+        """The rows of a SciPy CSR matrix, or the columns of a CSC one."""
+        offsets, columns, values = map(torch.from_numpy, (matrix.indptr, matrix.indices, matrix.data))
+        return cls(offsets.long(), columns.int(), values)
+
 
 class GrowingArray:
-    """Grows in place. Joining a list of parts at the end would need twice the memory."""
+    """Spare room costs no memory until it is filled, while joining parts would need it twice."""
 
     def __init__(self, dtype: type[np.generic]) -> None:
-        self._dtype, self._bytes = np.dtype(dtype), bytearray()
+        self._room, self._length = np.empty(BLOCK, dtype), 0
 
     def __len__(self) -> int:
-        return len(self._bytes) // self._dtype.itemsize
+        return self._length
 
     def append(self, part: np.ndarray) -> None:
-        if part.itemsize > self._dtype.itemsize:
-            self._bytes, self._dtype = bytearray(self.array().astype(part.dtype).data), part.dtype
-        self._bytes += np.ascontiguousarray(part, self._dtype).data
+        length, dtype = self._length + len(part), np.result_type(self._room, part)
+        if length > len(self._room) or dtype != self._room.dtype:
+            filled, self._room = self.array(), np.empty(4 * length, dtype)
+            self._room[: len(filled)] = filled
+        self._room[self._length : length] = part
+        self._length = length
 
     def array(self) -> np.ndarray:
-        return np.frombuffer(self._bytes, self._dtype)
+        return self._room[: self._length]
 
 
 def blocks(length: int, size: int = BLOCK) -> Iterator[slice]:
@@ -104,9 +113,4 @@ def group(
 
     entries = scipy.sparse.coo_array((values, (rows, columns)), shape=shape)
     entries.has_canonical_format = True  # or SciPy would sort each row and add up its repeats
-    matrix = entries.tocsr()
-    return Grouped(
-        torch.from_numpy(matrix.indptr).long(),
-        torch.from_numpy(matrix.indices).int(),
-        torch.from_numpy(matrix.data),
-    )
+    return Grouped.of(entries.tocsr())

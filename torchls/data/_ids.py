@@ -96,7 +96,8 @@ class Ids:
         ids._array = distinct
         return ids
 
-    def _take(self, rows: Any) -> list[Any]:
+    def _take(self, rows: Any) -> Any:
+        """A list of raw ids in the shape of `rows`, or one id for one row."""
         index = as_array(rows)
         taken = self._array[index if index.size else index.astype(np.int64)]
         return taken if isinstance(taken, str) else taken.tolist()
@@ -237,7 +238,7 @@ def factorize_integers(
         present[np.subtract(ids[block], lowest, dtype=np.int64)] = True
     table = np.cumsum(present, dtype=np.int32) - 1
     for block in blocks(len(ids), _CACHED):
-        codes[block] = table.take(np.subtract(ids[block], lowest, dtype=np.int64))
+        table.take(np.subtract(ids[block], lowest, dtype=np.int64), out=codes[block], mode="clip")
     return np.flatnonzero(present) + lowest, codes
 
 

@@ -21,7 +21,7 @@ class Entries(NamedTuple):
 
 def dense_entries(matrix: Any, mask: Any) -> Entries:
     if isinstance(matrix, np.ma.MaskedArray):
-        matrix = matrix.astype(np.result_type(matrix, np.float32)).filled(np.nan)
+        matrix = np.where(np.ma.getmaskarray(matrix), np.nan, matrix.data)
     try:
         array = as_array(matrix)
         if array.dtype.kind not in "fc" or not hasattr(matrix, "__array__"):

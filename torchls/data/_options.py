@@ -1,5 +1,6 @@
 """The settings of one read, checked once."""
 
+import re
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -53,7 +54,9 @@ class Options:
         if not isinstance(self.header, bool | None):
             self._refuse("header", "True, False or None")
         if self.delimiter is not None:
-            if not isinstance(self.delimiter, str) or not self.delimiter.strip('"\r\n'):
+            if not isinstance(self.delimiter, str) or not re.fullmatch(
+                r'[^"\r\n\0]+', self.delimiter
+            ):
                 self._refuse("delimiter", "the text between cells, such as ',' or 'tab'")
             self.delimiter = _DELIMITER_NAMES.get(self.delimiter, self.delimiter)
         if self.encoding is not None:

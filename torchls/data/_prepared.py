@@ -14,6 +14,7 @@ from torchls.data._ids import Ids
 from torchls.data._prepared_file import ArrayFile, write_arrays
 from torchls.data._ratings import Ratings, Side, Summary
 from torchls.data._report import Report
+from torchls.data._training_view import TrainingView
 
 _SIDES: tuple[Side, Side] = ("user", "item")
 
@@ -105,6 +106,11 @@ class PreparedRatings(Ratings):
         )
 
 
+def for_training(ratings: Ratings) -> Ratings:
+    """The same ratings, in a form that gives both groupings with the least work."""
+    return ratings if isinstance(ratings, PreparedRatings) else TrainingView(ratings)
+
+
 def write_prepared(ratings: Ratings, path: StrPath) -> None:
     info = {
         "summary": ratings._summary()._asdict(),
@@ -112,7 +118,7 @@ def write_prepared(ratings: Ratings, path: StrPath) -> None:
         "has_values": ratings._has_values,
         "time_problem": ratings._report and ratings._report.time_problem,
     }
-    write_arrays(path, _named_arrays(ratings), info)
+    write_arrays(path, _named_arrays(for_training(ratings)), info)
 
 
 def _named_arrays(ratings: Ratings) -> Iterator[tuple[str, np.ndarray]]:

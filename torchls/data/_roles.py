@@ -82,7 +82,7 @@ def roles_by_name(
                 "user and each column an item",
             )
         return roles | dict(zip(in_order, rest, strict=False))
-    if lacks_value and numeric.intersection(rest):
+    if lacks_value and not numeric.isdisjoint(rest):
         raise _unclear(
             names,
             "none has a usual name for the rating",

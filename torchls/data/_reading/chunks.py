@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -19,7 +18,6 @@ from torchls.data._reading.text import UNDECODABLE, Block
 from torchls.data._reading.times import Times
 
 _SAMPLE_CELLS = 1000
-_Block = TypeVar("_Block", bound=Block)
 
 
 @dataclass
@@ -44,11 +42,11 @@ class Converter:
     """Converts the cells of one source, whose first cells show how it writes numbers and dates."""
 
     def __init__(self, first: Cells, options: Options, delimiter: str | None = None) -> None:
-        self._numbers = Numbers(options.decimal, options.missing, delimiter)
+        self.numbers = Numbers(options.decimal, options.missing, delimiter)
         values = first.columns.get("value")
         if options.decimal == "auto" and values is not None and pa.types.is_string(values.type):
             sample = values.drop_null().unique()[:_SAMPLE_CELLS].to_pylist()
-            self._numbers = replace(self._numbers, decimal=infer_decimal(sample, delimiter))
+            self.numbers = replace(self.numbers, decimal=infer_decimal(sample, delimiter))
         times = first.columns.get("time")
         self._times = None if times is None else Times(times, options.date_order)
         self._needs_times = options.time is not None
@@ -60,7 +58,7 @@ class Converter:
         values = times = None
         empty = np.zeros(len(lines), dtype=bool)
         if "value" in cells.columns:
-            values, reasons = self._numbers.parse(cells.columns.pop("value"))
+            values, reasons = self.numbers.parse(cells.columns.pop("value"))
             for reason, mask in reasons.items():
                 faults.add(lines[mask], reason)
             empty = np.isnan(values)
@@ -99,16 +97,17 @@ class Converter:
 
 
 def block_tasks(
-    blocks: Iterable[_Block], split: Callable[[_Block], Cells], options: Options, delimiter: str
+    blocks: Iterable[Block], split: Callable[..., Cells], options: Options, delimiter: str
 ) -> Iterator[Task]:
     """The first block with any rows is split at once, to set up the converter for the rest."""
 
-    def split_and_convert(block: _Block) -> Chunk:
-        return converter.convert(split(block))
+    def split_and_convert(block: Block) -> Chunk:
+        # Beside a decimal comma, 1.234 is not the plain number that it seems.
+        return converter.convert(split(block, typed=converter.numbers.decimal != ","))
 
     blocks = (block for block in blocks if block.text)
     for block in blocks:
-        cells = split(block)
+        cells = split(block, typed=options.decimal != ",")
         converter, has_rows = Converter(cells, options, delimiter), len(cells.lines) > 0
         yield partial(converter.convert, cells)
         if has_rows:
@@ -119,13 +118,12 @@ def block_tasks(
 
 def _check_ids(cells: Cells, role: str) -> None:
     ids, faults = cells.columns[role], cells.faults
-    if pa.types.is_string(ids.type):
-        absent = lengths(ids.fill_null("") if ids.null_count else ids) == 0
-    else:
-        absent = to_numpy(ids.is_null())
-    faults.add(cells.lines[absent], f"the {role} id is empty")
-    is_spoilt = isinstance(faults.origin, Block) and UNDECODABLE.encode() in faults.origin.text
-    if is_spoilt and pa.types.is_string(ids.type):
+    if ids.null_count:
+        faults.add(cells.lines[to_numpy(ids.is_null())], f"the {role} id is empty")
+    if not pa.types.is_string(ids.type):
+        return
+    faults.add(cells.lines[lengths(ids) == 0], f"the {role} id is empty")
+    if isinstance(faults.origin, Block) and UNDECODABLE.encode() in faults.origin.text:
         faults.add(
             cells.lines[to_numpy(pc.match_substring(ids, UNDECODABLE))],
             f"the {role} id has bytes that are not text in the file's encoding; set encoding",

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from concurrent.futures import Executor
 
 import numpy as np
 
@@ -54,7 +55,7 @@ class Collector:
         if chunk.times is not None and not self._time_problem:
             self._times.append(chunk.times)
 
-    def finish(self, name: str, report: Report) -> Ratings:
+    def finish(self, name: str, report: Report, pool: Executor) -> Ratings:
         if self._length == 0:
             why = self._first_bad or (self._first_empty and "every rating is empty")
             raise DataError(f"{name} holds no ratings; {why or 'check that it is the right file'}")
@@ -62,8 +63,7 @@ class Collector:
             raise DataError(f"only some files of {name} have ratings; read the others on their own")
         if 0 < len(self._times) < self._length:
             self._time_problem = self._time_problem or "only some of the files have times"
-        user_ids, users = self._users.finish()
-        item_ids, items = self._items.finish()
+        (user_ids, users), (item_ids, items) = pool.map(IdColumn.finish, [self._users, self._items])
         values = self._values.array() if len(self._values) else None
         times = self._times.array() if len(self._times) == self._length else None
         ratings = Ratings._from_rows(users, items, values, user_ids, item_ids, times)

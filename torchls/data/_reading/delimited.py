@@ -37,12 +37,15 @@ def delimited_tasks(
     report.name_columns(roles, layout.names)
     header = first.lines[layout.start - 1].as_py().encode() if layout.names else None
 
-    def split(block: Block) -> Cells:
-        block = block.without(header) if header else block  # `cat` repeats the header
-        return split_columns(block, layout.delimiter, layout.width, roles)
+    def split(block: Block, typed: bool) -> Cells:
+        cells = split_columns(block, layout.delimiter, layout.width, roles, typed)
+        if header and pa.types.is_string(cells.columns["user"].type) and header in block.text:
+            # Files joined by `cat` repeat their header.
+            return split_columns(block.without(header), layout.delimiter, layout.width, roles)
+        return cells
 
-    blocks = with_whole_records(blocks, partial(_is_one_record, layout, roles))
-    return block_tasks(blocks, split, options, layout.delimiter)
+    records = with_whole_records(blocks, partial(_is_one_record, layout, roles))
+    return block_tasks(records, split, options, layout.delimiter)
 
 
 def _is_one_record(layout: Layout, roles: Mapping[str, int], lines: list[str]) -> bool:

@@ -27,7 +27,7 @@ class Faults:
         self._first: tuple[int, str] | None = None
 
     def add(self, lines: np.ndarray, reason: str) -> None:
-        if len(lines := np.unique(lines[~self.dropped[lines]])) == 0:
+        if len(lines) == 0 or len(lines := np.unique(lines[~self.dropped[lines]])) == 0:
             return
         self.dropped[lines] = True
         bad = lines[~self.origin.are_comments(lines)]

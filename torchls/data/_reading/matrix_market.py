@@ -50,7 +50,7 @@ def matrix_market_tasks(
             cells = split_columns(block, BLANKS, len(present), roles)
             _check_positions(cells, "user", "row", num_rows)
             _check_positions(cells, "item", "column", num_columns)
-            found += np.count_nonzero(~cells.faults.dropped[cells.lines]) + cells.faults.count
+            found += int((~cells.faults.dropped[cells.lines]).sum()) + cells.faults.count
             if symmetry != "general":
                 _mirror(cells, negate=symmetry == "skew-symmetric")
             yield partial(Converter(cells, options).convert, cells)

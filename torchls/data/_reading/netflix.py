@@ -83,8 +83,8 @@ def _movie_blocks(blocks: Iterable[Block]) -> Iterator[_MovieBlock]:
         yield _MovieBlock(block.source, block.first_line, text, movies, starts)
 
 
-def _split(block: _MovieBlock, width: int, roles: dict[str, int]) -> Cells:
-    cells = split_columns(block, ",", width, roles)
+def _split(block: _MovieBlock, width: int, roles: dict[str, int], typed: bool) -> Cells:
+    cells = split_columns(block, ",", width, roles, typed)
     counts = np.diff(np.searchsorted(cells.lines, block.starts), append=len(cells.lines))
     movies = integers_if_plain(np.array(block.movies, dtype=object)[counts > 0])
     items = np.repeat(movies, counts[counts > 0])

@@ -57,9 +57,9 @@ class Numbers:
 
     def parse(self, cells: pa.Array) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """float32 values, NaN where empty; and, by reason, masks of the cells that are bad."""
-        faults = {}
+        faults: dict[str, np.ndarray] = {}
         if not pa.types.is_string(cells.type):
-            numbers = cells.cast(pa.float64(), safe=False).cast(pa.float32(), safe=False)
+            numbers = cells.cast(pa.float32(), safe=False)
         elif self.decimal == "," or (numbers := try_cast(cells, pa.float32())) is None:
             spellings = cells.dictionary_encode(null_encoding="encode")
             codes = to_numpy(spellings.indices)

@@ -86,7 +86,7 @@ def _plain(column: pa.Array, role: str, source: str) -> pa.Array:
     if role == "time" and not _is_text(kind):
         return column
     if role == "value" and (_is_number(kind) or pa.types.is_boolean(kind)):
-        return column
+        return column.cast(pa.float64(), safe=False)
     if _is_text(kind) or pa.types.is_null(kind):
         return column.cast(pa.string())
     if is_id and pa.types.is_floating(kind):  # as pandas leaves integers that have gaps

@@ -2,11 +2,10 @@
 
 from collections import deque
 from collections.abc import Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import closing
 from typing import Any
 
-import pyarrow as pa
 import torch
 
 from torchls.data._options import Options
@@ -29,13 +28,14 @@ _MAX_THREADS = 8  # beyond these, the one thread that reads the bytes cannot kee
 def read(path: Any, options: Options) -> Ratings:
     reports: list[Report] = []
     collector = Collector(options)
-    with closing(open_sources(path, RATINGS)) as sources:
+    threads = min(torch.get_num_threads(), _MAX_THREADS)
+    with closing(open_sources(path, RATINGS)) as sources, ThreadPoolExecutor(threads) as pool:
         tasks = (task for source in sources for task in _tasks(source, options, reports))
-        for chunk in _run_in_order(tasks):
+        chunks = _run_in_order(tasks, pool, 2 * threads) if threads > 1 else (t() for t in tasks)
+        for chunk in chunks:
             collector.add(chunk)
-    pa.default_memory_pool().release_unused()
-    report = next((report for report in reports if report.columns), reports[0])
-    return collector.finish(_name(path), report)
+        report = next((report for report in reports if report.columns), reports[0])
+        return collector.finish(_name(path), report, pool)
 
 
 def _tasks(source: Source, options: Options, reports: list[Report]) -> Iterator[Task]:
@@ -59,23 +59,18 @@ def _tasks(source: Source, options: Options, reports: list[Report]) -> Iterator[
     report.encoding = text.encoding
 
 
-def _run_in_order(tasks: Iterable[Task]) -> Iterator[Chunk]:
+def _run_in_order(tasks: Iterable[Task], pool: Executor, ahead: int) -> Iterator[Chunk]:
     """Only a few tasks wait at any time, which bounds the text in memory."""
-    threads = min(torch.get_num_threads(), _MAX_THREADS)
-    if threads == 1:
-        yield from (task() for task in tasks)
-        return
     waiting: deque[Future[Chunk]] = deque()
-    with ThreadPoolExecutor(threads) as pool:
-        try:
-            for task in tasks:
-                waiting.append(pool.submit(task))
-                if len(waiting) > 2 * threads:
-                    yield waiting.popleft().result()
-        except DataError:
-            yield from (future.result() for future in waiting)  # an earlier error comes first
-            raise
-        yield from (future.result() for future in waiting)
+    try:
+        for task in tasks:
+            waiting.append(pool.submit(task))
+            if len(waiting) > ahead:
+                yield waiting.popleft().result()
+    except DataError:
+        yield from (future.result() for future in waiting)  # an earlier error comes first
+        raise
+    yield from (future.result() for future in waiting)
 
 
 def _name(path: Any) -> str:

@@ -17,8 +17,8 @@ MAX_LINES_IN_CELL = 1000
 def split_line(line: str, delimiter: str) -> list[str]:
     """Trimmed cells. Within quotes, `""` and `\\"` are a quote; any other quote is just text."""
     if '"' not in line:
-        cells = re.split(r"[ \t]+", line.strip()) if delimiter == BLANKS else line.split(delimiter)
-        return [cell.strip() for cell in cells]
+        parts = re.split(r"[ \t]+", line.strip()) if delimiter == BLANKS else line.split(delimiter)
+        return [part.strip() for part in parts]
     line = line.strip() if delimiter == BLANKS else line.rstrip("\n")
     cells = []
     for match in _cell_pattern(delimiter).finditer(line):

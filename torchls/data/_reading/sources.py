@@ -157,11 +157,12 @@ def _listing(names: list[str]) -> str:
 
 @contextmanager
 def _reporting_damage(name: str, *others: type[Exception]) -> Iterator[None]:
+    damage = _DAMAGE + others
     try:
         yield
     except DataError:
         raise
-    except (*_DAMAGE, *others) as error:
+    except damage as error:
         raise DataError(
             f"{name} is truncated, damaged or cannot be unpacked ({error}); get a fresh copy"
         ) from None

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from torchls.data._reading import scanning
 from torchls.data._reading.arrow import from_numpy, lengths, matches, to_numpy
 from torchls.data._reading.faults import Faults
 from torchls.data._reading.quoting import BLANKS, split_line
@@ -39,10 +40,15 @@ class Rows(NamedTuple):
     lines: np.ndarray
 
 
-def split_columns(block: Block, delimiter: str, width: int, roles: Mapping[str, int]) -> Cells:
-    """Blank lines are left out. Those without `width` cells are faults."""
-    if (cells := _split_regular(block, delimiter, width, roles)) is not None:
-        return cells
+def split_columns(
+    block: Block, delimiter: str, width: int, roles: Mapping[str, int], typed: bool = False
+) -> Cells:
+    """Blank lines are left out, and those without `width` cells are faults.
+
+    The cells are strings, but `typed` lets a column of plain numbers come already converted.
+    """
+    if (regular := _split_regular(block, delimiter, width, roles, typed)) is not None:
+        return _trimmed(Cells(*regular, Faults(block)), block.text, delimiter)
     faults = Faults(block)
     rows = split_rows(block, delimiter, width, faults)
     columns = {role: rows.cells.take(from_numpy(rows.starts + n)) for role, n in roles.items()}
@@ -50,7 +56,7 @@ def split_columns(block: Block, delimiter: str, width: int, roles: Mapping[str, 
 
 
 def split_rows(block: Block, delimiter: str, width: int, faults: Faults) -> Rows:
-    """Takes any line, at a third of the speed of the CSV parser."""
+    """The slow way, which takes any line."""
     lists = _split_lines(block, delimiter)
     cells = pc.utf8_trim_whitespace(lists.values)
     offsets = to_numpy(lists.offsets)
@@ -66,11 +72,15 @@ def split_rows(block: Block, delimiter: str, width: int, faults: Faults) -> Rows
 
 
 def _split_regular(
-    block: Block, delimiter: str, width: int, roles: Mapping[str, int]
-) -> Cells | None:
-    """pyarrow's CSV parser, for blocks whose every line is blank or is strict CSV of this width."""
+    block: Block, delimiter: str, width: int, roles: Mapping[str, int], typed: bool
+) -> tuple[dict[str, pa.Array], np.ndarray] | None:
+    """For blocks whose every line is blank or is strict CSV of this width."""
     text = block.text
-    if len(delimiter.encode()) > 1 or not _is_strict(block, delimiter):
+    if delimiter == BLANKS and (b"\t" in text or b"  " in text or b"\n " in b"\n" + text):
+        return None
+    if scanning.AVAILABLE and b'"' not in text:
+        return scanning.scan_columns(block, delimiter, width, roles, typed)
+    if len(delimiter.encode()) > 1 or not _has_strict_quotes(block, delimiter):
         return None
     names = [str(position) for position in roles.values()]
     try:
@@ -91,17 +101,21 @@ def _split_regular(
     except pa.ArrowInvalid:
         return None
     columns = [column.chunk(0) for column in table.combine_chunks().columns]
-    if not text.isascii() or any(pad.encode() in text for pad in " \t" if pad != delimiter):
-        columns = [pc.utf8_trim_whitespace(column) for column in columns]
-    cells = Cells(dict(zip(roles, columns, strict=True)), np.arange(len(table)), Faults(block))
-    if not lengths(columns[0]).all():
-        cells.keep(np.any([lengths(column) > 0 for column in columns], axis=0))
+    return dict(zip(roles, columns, strict=True)), np.arange(len(table))
+
+
+def _trimmed(cells: Cells, text: bytes, delimiter: str) -> Cells:
+    """Without blanks round the cells, and without the rows that held nothing else."""
+    strings = {role: c for role, c in cells.columns.items() if pa.types.is_string(c.type)}
+    pads = [pad.encode() for pad in " \t" if pad != delimiter]
+    if strings and (not text.isascii() or any(pad in text for pad in pads)):
+        cells.columns |= {role: pc.utf8_trim_whitespace(c) for role, c in strings.items()}
+    if len(strings) == len(cells.columns):
+        cells.keep(np.any([lengths(column) > 0 for column in cells.columns.values()], axis=0))
     return cells
 
 
-def _is_strict(block: Block, delimiter: str) -> bool:
-    if delimiter == BLANKS and any(run in b"\n" + block.text for run in (b"\t", b"  ", b"\n ")):
-        return False
+def _has_strict_quotes(block: Block, delimiter: str) -> bool:
     if b'"' not in block.text:
         return True
     separator = re.escape(delimiter)

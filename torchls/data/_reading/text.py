@@ -13,7 +13,7 @@ from torchls.data._reading.arrow import matches
 from torchls.data._reading.sources import Source
 from torchls.errors import DataError
 
-BLOCK_BYTES = 1 << 20
+BLOCK_BYTES = 2 << 20
 MAX_LINE_BYTES = 8 << 20
 COMMENT_MARKS = ("#", "%", "//")
 UNDECODABLE = "\0"  # stands for bytes that are not text, which spoil only the cell they are in
@@ -57,8 +57,6 @@ class Block:
 
     def without(self, line: bytes) -> "Block":
         """The block with every copy of this line blanked."""
-        if line not in self.text:
-            return self
         text = re.sub(b"(?m)^" + re.escape(line), b"\n", self.text)
         return Block(self.source, self.first_line, text)
 

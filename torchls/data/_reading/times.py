@@ -21,7 +21,7 @@ _CLOCK = re.compile(
     r"(?:z|utc|gmt)?(?:([+-])(\d\d):?(\d\d)?)?"
 )
 _EITHER_ORDER = re.compile(r"(\d\d?)[/-](\d\d?)[/-](\d\d|\d{4})\b")
-_COMPACT_DATE = re.compile(r"((?:19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)")
+_COMPACT_DATE = re.compile(r"((?:19|20)\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
 _LARGEST_SECONDS = 10**11  # the year 5138: larger numbers count milli-, micro- or nanoseconds
 
 _UNREADABLE = "the time is missing, or is no number or date"
@@ -33,7 +33,8 @@ def looks_like_time(cell: str) -> bool:
     if re.fullmatch(r"\d+(\.\d+)?", cell):
         return float(cell) >= 1e8 or _COMPACT_DATE.fullmatch(cell) is not None
     parts = re.match(_DATE_AND_CLOCK, cell[:80])
-    return bool(parts) and any(_days(parts["date"], order) is not None for order in ("dmy", "mdy"))
+    day = parts["date"] if parts else ""
+    return any(_days(day, order) is not None for order in ("dmy", "mdy"))
 
 
 class Times:
@@ -90,7 +91,7 @@ def seconds_of_objects(times: np.ndarray) -> np.ndarray:
     except (pa.ArrowException, OverflowError) as error:
         raise DataError(f"times must be all numbers, all dates or all strings: {error}") from None
     seconds, faults = Times(cells, "auto").parse(cells)
-    if (bad := np.any(list(faults.values()), axis=0)).any():
+    if (bad := np.any([*faults.values()], axis=0)).any():
         raise DataError(
             f"times[{bad.argmax()}] is {times[bad.argmax()]!r}, which is no number and no "
             "unambiguous date; convert the times to dates first"
@@ -99,6 +100,8 @@ def seconds_of_objects(times: np.ndarray) -> np.ndarray:
 
 
 def _from_unix(numbers: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    if numbers.dtype == np.int64 and abs(numbers).max(initial=0) < _LARGEST_SECONDS:
+        return numbers, {}
     unreadable = ~(abs(numbers) < 2**63)
     seconds = (np.where(unreadable, 0, numbers) if unreadable.any() else numbers).astype(np.int64)
     while (finer := abs(seconds) >= _LARGEST_SECONDS).any():
