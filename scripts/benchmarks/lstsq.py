@@ -88,7 +88,7 @@ def compare_digits(folder: Path) -> None:
     peers = [
         lambda A, b: torch.linalg.lstsq(A, b).solution,
         lambda A, b: np.linalg.lstsq(A, b)[0],
-        lambda A, b: np.linalg.pinv(A) @ b.numpy(),  # what statsmodels does
+        lambda A, b: np.linalg.pinv(A.numpy()) @ b.numpy(),  # what statsmodels does
         lambda A, b: scipy.linalg.lstsq(A, b)[0],
         lambda A, b: scipy.linalg.lstsq(A, b, lapack_driver="gelsy")[0],
     ]
