@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable, Iterable
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchls.completion._run import Place
@@ -50,14 +51,25 @@ class HalfStep:
 
     def solve(self, problem: RowProblem, unknowns: Unknowns) -> float:
         """Overwrite the unknowns in every process, and return the sum of squared errors."""
-        arranged = self._solver_class.arrange(problem)
-        squared_error = 0.0
-        for solver, span in zip(self._solvers(), self._spans, strict=True):
-            part = unknowns.narrow(*span)
-            errors = finish(solver.rows, problem, part, solver.solve(arranged, part))
-            # Unlike torch's, NumPy's sum does not depend on the number of threads.
-            squared_error += float(errors.cpu().numpy().sum(dtype=np.float64))
+        errors = self._solve_shard(problem, unknowns)
         for table in (unknowns.factors, unknowns.biases):
             if table is not None:
                 self._processes.exchange(table, self._bounds)
-        return sum(self._processes.gather(squared_error))
+        # Unlike torch's, NumPy's sum does not depend on the number of threads.
+        return sum(self._processes.gather(float(errors.cpu().numpy().sum(dtype=np.float64))))
+
+    def _solve_shard(self, problem: RowProblem, unknowns: Unknowns) -> Tensor:
+        """Each row's squared error. No outcome is read until all blocks are queued."""
+        arranged = self._solver_class.arrange(problem)
+        parts = [unknowns.narrow(*span) for span in self._spans]
+        outcomes = [
+            solver.solve(arranged, part)
+            for solver, part in zip(self._solvers(), parts, strict=True)
+        ]
+        errors, unsolved = (torch.cat(pieces) for pieces in zip(*outcomes, strict=True))
+        if problem.penalized and not unsolved.any():
+            return errors
+        blocks = zip(self._solvers(), parts, outcomes, strict=True)
+        return torch.cat(
+            [finish(solver.rows, problem, part, outcome) for solver, part, outcome in blocks]
+        )

@@ -1,5 +1,6 @@
 """Reads sparse rows in blocks, and brings the blocks to the device ahead of their use."""
 
+import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -67,22 +68,38 @@ def read_ahead(
 ) -> Iterator[Placed]:
     """Yield `place(block)` for each block, while a thread loads and places the next one.
 
-    On CUDA that thread copies on a stream of its own, so copies overlap with arithmetic.
+    On CUDA that thread copies on a stream of its own, so copies overlap with arithmetic. It also
+    does the waiting: a block's memory must outlast the work queued on it, or the next copy could
+    overwrite it.
     """
-    copies = torch.cuda.Stream(device) if device.type == "cuda" else None
+    work = torch.cuda.current_stream(device) if device.type == "cuda" else None
+    copies = None if work is None else _copy_stream(work.device)
     remaining = iter(blocks)
 
-    def fetch() -> list[Placed]:
+    def fetch(spent: list[Placed], work_done: torch.cuda.Event | None) -> list[Placed]:
+        if work_done is not None:
+            work_done.synchronize()
+        spent.clear()
         with nullcontext() if copies is None else torch.cuda.stream(copies):
             placed = [place(block) for block in itertools.islice(remaining, 1)]
         if copies is not None:
             copies.synchronize()
         return placed
 
+    in_use: list[Placed] = []
     with ThreadPoolExecutor(max_workers=1) as thread:
-        coming = thread.submit(fetch)
-        while arrived := coming.result():
-            coming = thread.submit(fetch)
-            yield arrived.pop()
-            if copies is not None:  # the block's memory must outlast the work queued on it
-                torch.cuda.current_stream(device).synchronize()
+        coming = thread.submit(fetch, [], None)
+        try:
+            while arrived := coming.result():
+                coming = thread.submit(fetch, in_use, None if work is None else work.record_event())
+                in_use = arrived
+                yield in_use[0]
+        finally:
+            if work is not None:
+                work.synchronize()
+
+
+@functools.cache
+def _copy_stream(device: torch.device) -> torch.cuda.Stream:
+    """Always the same one, since torch reuses freed memory only on the stream that allocated it."""
+    return torch.cuda.Stream(device)

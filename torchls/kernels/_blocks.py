@@ -16,6 +16,7 @@ from torchls.kernels._problem import RowProblem, SparseRows
 _CPU_BLOCK_BYTES = 8 << 20  # small enough for the cache
 _DEVICE_BLOCK_BYTES = 1 << 30
 _COPIES_PER_BLOCK = 4  # the gathered factors and their temporaries
+_MOST_ROWS = 2**16 - 1  # the height of a CUDA grid, past which batched routines have failed
 _LEAST_FILLED = 0.75  # a block's shortest row over its longest
 
 
@@ -62,11 +63,13 @@ class RowsByLength:
         lengths, order = lengths[numbers].sort(descending=True, stable=True)
         numbers = numbers[order]
         self._negated_lengths = (-lengths).numpy()  # ascending, as searchsorted needs
-        self.numbers, self._starts, self._lengths = (
+        self.numbers, self.starts, self.lengths = (
             part.to(device, non_blocking=True) for part in (numbers, offsets[numbers], lengths)
         )
 
-    def blocks(self, fixed: Tensor, work_bytes: int | None) -> Iterator[Block]:
+    def blocks(
+        self, fixed: Tensor, work_bytes: int | None, most_rows: int = _MOST_ROWS
+    ) -> Iterator[Block]:
         rank = fixed.shape[1]
         factors_per_block = _block_bytes(fixed.device, work_bytes) // (rank * fixed.itemsize)
         start = 0
@@ -74,9 +77,9 @@ class RowsByLength:
             longest = -int(self._negated_lengths[start])
             shortest = int(np.ceil(longest * _LEAST_FILLED))
             similar = int(self._negated_lengths.searchsorted(-shortest, side="right")) - start
-            count = min(similar, max(1, factors_per_block // max(longest, rank)))
+            count = min(similar, most_rows, max(1, factors_per_block // max(longest, rank)))
             numbers, starts, lengths = (
-                part.narrow(0, start, count) for part in (self.numbers, self._starts, self._lengths)
+                part.narrow(0, start, count) for part in (self.numbers, self.starts, self.lengths)
             )
             yield Block(numbers, starts, lengths, longest, max(factors_per_block, rank))
             start += count

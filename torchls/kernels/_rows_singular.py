@@ -7,6 +7,10 @@ from torchls.errors import DivergenceError
 from torchls.kernels._blocks import Block, RowsByLength
 from torchls.kernels._problem import RowProblem, SparseRows, Unknowns
 
+# cuSOLVER's batched `eigh` takes a large workspace for each matrix, and refuses large batches.
+_MOST_ROWS = 1024
+_WORK_BYTES = 128 << 20
+
 
 def solve_singular_rows(
     rows: SparseRows, problem: RowProblem, unknowns: Unknowns, numbers: Tensor, errors: Tensor
@@ -18,8 +22,10 @@ def solve_singular_rows(
     cutoff = max((rank * torch.finfo(dtype).eps) ** 2, 8 * rank * torch.finfo(torch.float64).eps)
     problem = problem.double()
     by_length = RowsByLength(rows.offsets, factors.device, numbers.cpu())
-    for block in by_length.blocks(problem.fixed, None):
-        gram, right_side, error_at_zero = _normal_equations(rows, problem, block, biases is not None)
+    for block in by_length.blocks(problem.fixed, _WORK_BYTES, _MOST_ROWS):
+        gram, right_side, error_at_zero = _normal_equations(
+            rows, problem, block, biases is not None
+        )
         penalties = problem.penalty + problem.penalty_per_entry * block.lengths.double()
         penalties = penalties.unsqueeze(1).repeat(1, 1 + rank)
         penalties[:, 0] = 0 if biases is None else problem.bias_penalty
