@@ -8,13 +8,22 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import torchls
-from torchls.cli import _evaluate, _inspect, _predict, _prepare, _recommend, _train, _tune
+from torchls.cli import (
+    _backends,
+    _evaluate,
+    _inspect,
+    _predict,
+    _prepare,
+    _recommend,
+    _train,
+    _tune,
+)
 from torchls.cli._options import UsageError, suggestion
 from torchls.cli._output import complain, process_number
 from torchls.errors import TorchlsError
 
 # Each has `add_parser(commands) -> ArgumentParser` and `run(args)`, which may return a status.
-_COMMANDS = (_train, _evaluate, _predict, _recommend, _inspect, _tune, _prepare)
+_COMMANDS = (_train, _evaluate, _predict, _recommend, _inspect, _tune, _prepare, _backends)
 
 _FAILED, _MISUSED, _INTERRUPTED, _BROKEN_PIPE = 1, 2, 130, 141
 
