@@ -22,7 +22,9 @@ class Grouped(NamedTuple):
     @classmethod
     def of(cls, matrix: Any) -> "Grouped":
         """The rows of a SciPy CSR matrix, or the columns of a CSC one."""
-        offsets, columns, values = map(torch.from_numpy, (matrix.indptr, matrix.indices, matrix.data))
+        offsets, columns, values = map(
+            torch.from_numpy, (matrix.indptr, matrix.indices, matrix.data)
+        )
         return cls(offsets.long(), columns.int(), values)
 
 
