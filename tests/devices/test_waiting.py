@@ -1,0 +1,136 @@
+"""The host must be able to queue a whole half-step, or epoch of SGD, ahead of the device."""
+
+import dataclasses
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from tests.devices.moving import moved
+from tests.devices.stand_in import tensors_in
+from tests.devices.step_problems import batch, step_problem
+from tests.kernels.row_problems import KINDS, clone, make
+from torchls import ALS, SGD, Gibbs, ImplicitALS
+from torchls.completion._half_step import HalfStep
+from torchls.data import synthetic_ratings
+from torchls.kernels._rows import solve_rows, solver_class
+from torchls.kernels._sgd import stepper_class
+
+aten = torch.ops.aten
+
+_READS_VALUES = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
+_READS_STATUS = {aten._linalg_check_errors, aten._linalg_eigh, aten._linalg_svd, aten.linalg_pinv}
+_INDEXES = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
+
+
+class Waits(TorchDispatchMode):
+    """Lists the operations in which the host would wait for a CUDA device."""
+
+    def __init__(self):
+        super().__init__()
+        self.operations = []
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **kwargs or {})
+        tensors = tensors_in([*args, result])
+        if not all(tensor.is_cpu for tensor in tensors) and _waits(func, args, kwargs, tensors):
+            self.operations.append(str(func))
+        return result
+
+
+def _waits(func, args, kwargs, tensors):
+    if func.overloadpacket in _INDEXES:  # a mask is counted, and a CPU index is copied
+        return any(i is not None and (i.dtype == torch.bool or i.is_cpu) for i in args[1])
+    if func.overloadpacket in (aten._to_copy, aten.copy_) and any(t.is_cpu for t in tensors):
+        return tensors[-1].is_cpu or not (kwargs or {}).get("non_blocking")
+    return func.overloadpacket in _READS_STATUS or not _READS_VALUES.isdisjoint(func.tags)
+
+
+@pytest.mark.parametrize(
+    "operation",
+    [
+        lambda x: float(x.sum()),
+        lambda x: bool(x.any()),
+        lambda x: x.tolist(),
+        lambda x: x.nonzero(),
+        lambda x: x.unique(),
+        lambda x: x[x > 0],
+        lambda x: x[torch.tensor([0])],
+        lambda x: torch.ones(2).to(x.device),
+        lambda x: torch.linalg.cholesky(x),
+    ],
+)
+def test_waits_are_noticed(operation, device):
+    x = torch.eye(2, device=device)
+    with Waits() as waits:
+        operation(x)
+    assert waits.operations
+
+
+@pytest.mark.parametrize("work_bytes", [None, 4000], ids=["whole", "in pieces"])
+@pytest.mark.parametrize(
+    ("kind", "how"),
+    [*((kind, how) for kind in KINDS for how in ("exact", "cg")), ("biased", "draw")],
+)
+def test_a_row_solve_never_waits(kind, how, work_bytes, device):
+    rows, problem, unknowns = make(kind, 6, [0, 3, 50, 3], cg_steps=2 * (how == "cg"))
+    if how == "draw":
+        noise = torch.ones(4, 7, dtype=torch.float64)
+        unknowns = unknowns._replace(centers=noise, noise=noise)
+    expected = solve_rows("torch", rows, problem, clone(unknowns))
+    problem, unknowns = moved(problem, device), moved(unknowns, device)
+    with Waits() as waits:
+        solver = solver_class("torch")(rows, device, torch.float64, work_bytes)
+        outcome = solver.solve(solver.arrange(problem), unknowns)
+    assert waits.operations == []
+    torch.testing.assert_close(outcome.errors.cpu(), expected)
+
+
+@pytest.mark.parametrize("biases", [True, False])
+def test_an_sgd_step_never_waits(biases, device):
+    problem, ratings = (
+        step_problem(4, biases, torch.float32, device),
+        batch(30, torch.float32, device),
+    )
+    with Waits() as waits:
+        error = stepper_class("torch")(problem).step(*ratings)
+    assert waits.operations == []
+    assert float(error) > 0
+
+
+def one_epoch(trainer, device, users, **settings):
+    trainer = dataclasses.replace(trainer, rank=3, epochs=1, device=device, **settings)
+    trainer.fit(synthetic_ratings(users, 20, 6 * users))
+
+
+@pytest.mark.parametrize(
+    ("users", "memory_budget"), [(4, None), (30, None), (30, 1600)], ids=["few", "more", "streamed"]
+)
+@pytest.mark.parametrize(
+    "trainer",
+    [ALS(solver="cholesky"), ALS(solver="cg", cg_steps=1), ImplicitALS(), Gibbs()],
+    ids=["exact", "cg", "implicit", "gibbs"],
+)
+def test_a_half_step_waits_only_for_its_outcome(trainer, users, memory_budget, device, monkeypatch):
+    solve, found = HalfStep.solve, []
+
+    def watched(*arguments):
+        with Waits() as waits:
+            squared_error = solve(*arguments)
+        found.append(waits.operations)
+        return squared_error
+
+    monkeypatch.setattr(HalfStep, "solve", watched)
+    one_epoch(trainer, device, users, memory_budget=memory_budget)
+    # Whether any row was singular, and the errors.
+    assert found == 2 * [["aten._local_scalar_dense.default", "aten._to_copy.default"]]
+
+
+@pytest.mark.parametrize("memory_budget", [None, 800], ids=["held", "streamed"])
+def test_the_waits_of_an_sgd_fit_do_not_grow_with_its_batches(memory_budget, device):
+    found = []
+    for users in [6, 18]:
+        with Waits() as waits:
+            one_epoch(SGD(batch_size=8), device, users, memory_budget=memory_budget)
+        found.append(waits.operations)
+    assert found[0] == found[1]
