@@ -17,6 +17,7 @@ from torchls.completion._run import Place, Run
 from torchls.completion._settings import check_choice, check_number, check_whole
 from torchls.completion._warm_start import copy_learned
 from torchls.data import Ratings
+from torchls.data._prepared import for_training
 from torchls.data._spans import byte_count
 from torchls.errors import DataError, InputError
 from torchls.kernels._backends import BACKENDS, choose
@@ -88,7 +89,7 @@ class Trainer(ABC):
             model: Start from this model's rows, for the ids that it knows. It is not changed.
         """
         self._check_ratings(train, valid)
-        place = self._place()
+        train, place = for_training(train), self._place()
         with torch.no_grad(), torch.autocast(place.device.type, enabled=False):
             fitted = self._new_model(train, place)
             start = None if model is None else copy_learned(model, fitted)
