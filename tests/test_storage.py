@@ -107,3 +107,16 @@ def test_unwritable_paths_are_named(tmp_path, name):
         check_writable(tmp_path / name)
     assert caught.value.filename == str(tmp_path / name)
     assert os.listdir(tmp_path) == ["pipe"]
+
+
+def test_a_file_replaced_while_it_is_read_is_read_again(tmp_path, monkeypatch):
+    path, opener = tmp_path / "file", safetensors.safe_open
+    write_tensors(path, "model", 1, {"x": torch.zeros(3)}, {})
+
+    def caught_between_two_opens(*arguments, **options):
+        monkeypatch.setattr(safetensors, "safe_open", opener)
+        write_tensors(path, "model", 1, {"x": torch.ones(5)}, {})
+        raise RuntimeError("the header and the data are of different files")
+
+    monkeypatch.setattr(safetensors, "safe_open", caught_between_two_opens)
+    assert read_tensors(path, "model", 1)[0]["x"].tolist() == [1] * 5

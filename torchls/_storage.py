@@ -72,8 +72,19 @@ def read_tensors(
     path: StrPath, kind: str, newest_version: int
 ) -> tuple[dict[str, Tensor], dict[str, Any], int]:
     """The tensors, info and version that `write_tensors` stored, after checking the checksum."""
-    with open(path, "rb"):  # Python's error for a missing file or a folder is the clearer one
-        pass
+    while True:
+        with open(path, "rb") as held:  # Python's error for a missing file is the clearer one
+            try:
+                return _read_checked(path, kind, newest_version)
+            except StoredFileError:
+                # safetensors opens the path twice, and a writer may replace the file in between.
+                if os.path.samestat(os.fstat(held.fileno()), os.stat(path)):
+                    raise
+
+
+def _read_checked(
+    path: StrPath, kind: str, newest_version: int
+) -> tuple[dict[str, Tensor], dict[str, Any], int]:
     try:
         with safetensors.safe_open(os.fspath(path), framework="pt") as file:
             header = _parse_header(path, file.metadata(), kind, newest_version)
