@@ -3,6 +3,7 @@
 import statistics
 import time
 from collections.abc import Callable, Mapping
+from functools import partial
 
 
 def seconds(action: Callable[[], object]) -> float:
@@ -12,11 +13,16 @@ def seconds(action: Callable[[], object]) -> float:
 
 
 def race(rivals: Mapping[str, Callable[[], object]], rounds: int = 3) -> dict[str, float]:
-    """Median seconds of each rival. Taking turns spreads the machine's drift over all of them."""
+    """Median seconds of each rival's whole call."""
+    return take_turns({name: partial(seconds, action) for name, action in rivals.items()}, rounds)
+
+
+def take_turns(rivals: Mapping[str, Callable[[], float]], rounds: int = 3) -> dict[str, float]:
+    """The median of the seconds that each rival reports. Turns spread the machine's drift."""
     times: dict[str, list[float]] = {name: [] for name in rivals}
     for _ in range(rounds):
-        for name, action in rivals.items():
-            times[name].append(seconds(action))
+        for name, measure in rivals.items():
+            times[name].append(measure())
     return {name: statistics.median(taken) for name, taken in times.items()}
 
 
