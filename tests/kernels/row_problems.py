@@ -25,7 +25,9 @@ def make(kind, rank, lengths, dtype=torch.float64, columns=50, seed=0, **setting
         problem |= {"shift": 0.3}
     if kind == "biased":
         problem |= {"fixed_biases": normal(columns), "bias_penalty": 0.8}
-    unknowns = Unknowns(normal(len(lengths), rank), normal(len(lengths)) if kind == "biased" else None)
+    unknowns = Unknowns(
+        normal(len(lengths), rank), normal(len(lengths)) if kind == "biased" else None
+    )
     rows = SparseRows(offsets, indices, normal(entries).mul(2).round())  # zeros are values too
     return rows, RowProblem(**problem | settings), unknowns
 
@@ -82,7 +84,9 @@ def _conjugate_gradients(matrix, right_side, start, biased, steps):
     if biased:
         ratio = matrix[1:, 0] / matrix[0, 0]
         reduced = matrix[1:, 1:] - np.outer(ratio, matrix[0, 1:])
-        x = _conjugate_gradients(reduced, right_side[1:] - ratio * right_side[0], start[1:], 0, steps)
+        x = _conjugate_gradients(
+            reduced, right_side[1:] - ratio * right_side[0], start[1:], 0, steps
+        )
         return np.array([right_side[0] / matrix[0, 0] - ratio @ x, *x])
     residual = right_side - matrix @ start
     krylov = [residual / np.linalg.norm(residual)]

@@ -22,7 +22,9 @@ def write_checkpoint(
     write_tensors(path, _KIND, _VERSION, state, {"identity": identity, "history": history})
 
 
-def restore_checkpoint(path: StrPath, identity: dict[str, Any], state: dict[str, Tensor]) -> History:
+def restore_checkpoint(
+    path: StrPath, identity: dict[str, Any], state: dict[str, Tensor]
+) -> History:
     """Overwrite `state` with the stored one and return its history. No file is a fresh start."""
     if not os.path.exists(path):
         return []

@@ -80,7 +80,9 @@ def _grow(model: "MatrixFactorization", ratings: Ratings) -> dict[Side, Tensor]:
     rows = {}
     for side in SIDES:
         setattr(model, f"{side}_ids", ids[side])
-        rows[side] = ids[side].rows(getattr(ratings, f"{side}_ids"))[getattr(ratings, f"{side}_rows")]
+        rows[side] = ids[side].rows(getattr(ratings, f"{side}_ids"))[
+            getattr(ratings, f"{side}_rows")
+        ]
         for name in (f"{side}_factors", f"{side}_biases"):
             table = getattr(model, name)
             if table is not None and len(table) < len(ids[side]):

@@ -37,7 +37,7 @@ class ImplicitALS(AlternatingTrainer):
     confidence: str = "log"
     alpha: float = 2.0
     reg: float | tuple[float, float] = 10.0
-    reg_per_rating: float = 0.1
+    reg_per_rating: float = 0.2
 
     _needs_values: ClassVar[bool] = False
 
