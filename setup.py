@@ -38,7 +38,7 @@ def native(name: str, folder: str) -> Extension:
             "-fvisibility=hidden",
             "-pthread",
         ],
-        extra_link_args=["-pthread"],
+        extra_link_args=["-pthread", "-ldl"],
         define_macros=[("Py_LIMITED_API", "0x030B0000")],
         py_limited_api=True,
         optional=True,

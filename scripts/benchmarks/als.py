@@ -85,7 +85,7 @@ class Rivals:
             report("  ImplicitALS", times["weighted"], "implicit", times["implicit"])
 
     def compare_time_to_target(self) -> None:
-        """Whole fits with biases, set-up included. implicit predicts no ratings, so it is absent."""
+        """Whole fits with biases, set-up included. implicit predicts no ratings."""
         trainer = partial(torchls.ALS, rank=self.args.rank, device="cpu")
         curves = {
             solver: [

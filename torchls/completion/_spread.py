@@ -32,7 +32,7 @@ class Spread:
 
     @torch.no_grad()
     def std(self, model: "MatrixFactorization", user_rows: Tensor, item_rows: Tensor) -> Tensor:
-        """Takes all biases and factor entries as independent. A row of -1 has the prior's variance."""
+        """Takes all parameters as independent. A row of -1 has the prior's variance."""
         step = max(1, _BLOCK // model.rank)
         parts = []
         for users, items in zip(user_rows.split(step), item_rows.split(step), strict=True):

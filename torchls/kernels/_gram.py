@@ -1,4 +1,4 @@
-"""A tall matrix's products with itself or another, summed in an order that threads do not change."""
+"""Products of tall matrices, summed in an order that the number of threads does not change."""
 
 import torch
 from torch import Tensor
@@ -15,12 +15,11 @@ def gram(left: Tensor, right: Tensor | None = None) -> Tensor:
     total = left.new_zeros(left.shape[1], right.shape[1])
     # The parts' products take at most the room of 2**22 numbers.
     step = _ROWS_PER_PART * max(1, min(_PARTS_PER_STEP, 2**22 // total.numel()))
-    for lefts, rights in zip(left.split(step), right.split(step), strict=True):
+    whole = len(left) - len(left) % _ROWS_PER_PART
+    for lefts, rights in zip(left[:whole].split(step), right[:whole].split(step), strict=True):
         total += torch.bmm(_in_parts(lefts).mT, _in_parts(rights)).sum(0)
-    return total
+    return total.addmm_(left[whole:].T, right[whole:])
 
 
 def _in_parts(matrix: Tensor) -> Tensor:
-    if missing := -len(matrix) % _ROWS_PER_PART:
-        matrix = torch.nn.functional.pad(matrix, (0, 0, 0, missing))
-    return matrix.reshape(-1, _ROWS_PER_PART, matrix.shape[1])
+    return matrix.unflatten(0, (len(matrix) // _ROWS_PER_PART, _ROWS_PER_PART))

@@ -131,7 +131,8 @@ def _solve_block(
     bias = bias_at_zero - bias_drop + bias_noise * system.inverse_bias_pivot.sqrt()
 
     # The objective is a quadratic that is known by now, so the errors need no pass over the rows.
-    errors = system.error_at_zero - _dot(x, right_side + residual + system.penalty * (x - 2 * center))
+    gain = _dot(x, right_side + residual + system.penalty * (x - 2 * center))
+    errors = system.error_at_zero - gain
     if unknowns.biases is not None:
         errors += bias_noise.square() - bias_at_zero * bias_pull
         errors -= problem.bias_penalty * bias * (bias - 2 * bias_center)

@@ -1,6 +1,8 @@
 // Runs numbered tasks on several threads.
 #pragma once
 
+#include <dlfcn.h>
+
 #include <atomic>
 #include <exception>
 #include <mutex>
@@ -28,6 +30,27 @@ private:
 #endif
 };
 
+// Calls work() on up to `threads` threads at once.
+template <class Work>
+void run_on_threads(int threads, Work work) {
+    if (threads <= 1) return work();
+    // torch's OpenMP threads spin for milliseconds after each operation, and would take cores from
+    // threads of our own. So borrow them, if the process has that runtime.
+    using Parallel = void(void (*)(void*), void*, unsigned, unsigned);
+    static const auto openmp = reinterpret_cast<Parallel*>(dlsym(RTLD_DEFAULT, "GOMP_parallel"));
+    if (openmp) return openmp([](void* data) { (*static_cast<Work*>(data))(); }, &work, threads, 0);
+
+    std::vector<std::thread> helpers;
+    helpers.reserve(threads);
+    try {
+        while (int(helpers.size()) + 1 < threads) helpers.emplace_back(work);
+    } catch (const std::system_error&) {
+        // Fewer threads give the same result.
+    }
+    work();
+    for (std::thread& helper : helpers) helper.join();
+}
+
 // Calls run(task, scratch) for each task below `tasks`, with one Scratch a thread. The first
 // exception stops the work and is thrown again here.
 template <class Scratch, class Run>
@@ -46,17 +69,7 @@ void run_tasks(Index tasks, int threads, const Run& run) {
             next = tasks;
         }
     };
-    std::vector<std::thread> helpers;
-    helpers.reserve(std::max(threads, 1));
-    try {
-        while (Index(helpers.size()) + 1 < std::min<Index>(threads, tasks)) {
-            helpers.emplace_back(work);
-        }
-    } catch (const std::system_error&) {
-        // Fewer threads give the same result.
-    }
-    work();
-    for (std::thread& helper : helpers) helper.join();
+    run_on_threads(tasks > 1 ? threads : 1, work);
     if (failure) std::rethrow_exception(failure);
 }
 
