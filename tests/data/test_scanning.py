@@ -1,6 +1,7 @@
 """The native scanner agrees with Python on what it converts, and hands back everything else."""
 
 import random
+import re
 from datetime import date
 
 import numpy as np
@@ -58,3 +59,25 @@ def test_buffers_are_checked():
 def test_files_read_the_same_without_the_scanner(tmp_path, monkeypatch, name):
     monkeypatch.setattr(scanning, "AVAILABLE", False)
     assert rows(read(tmp_path, SAME_AS_CLEAN[name])) == ROWS
+
+
+@native
+@pytest.mark.parametrize("delimiter", [",", "::"])
+def test_any_text_is_split_and_converted_as_python_would(delimiter):
+    random = np.random.default_rng(0)
+    plain = {"user": r"0|[1-9]\d{0,17}", "value": r"-?\d+\.?\d*", "time": r"\d{1,18}"}
+    for _ in range(3000):
+        cell = "".join(random.choice(list("0123456789" * 3 + "..-:/ é"), random.integers(0, 21)))
+        text = f"7{delimiter}a\n\n{cell}{delimiter}x\n"
+        fields = text.split("\n")[2].split(delimiter)
+        for role, pattern in plain.items():
+            block = Block("", 1, text.encode())
+            found = scanning.scan_columns(block, delimiter, 2, {role: 0}, typed=True)
+            if len(fields) != 2:
+                assert found is None
+                continue
+            expected = fields[0]
+            short = role != "value" or len(re.findall(r"\d", expected)) <= 15
+            if re.fullmatch(pattern, expected) and short:
+                expected = float(np.float32(float(expected))) if role == "value" else int(expected)
+            assert (found[0][role][1].as_py(), found[1].tolist()) == (expected, [0, 2])

@@ -236,9 +236,13 @@ def factorize_integers(
     present = np.zeros(highest - lowest + 1, dtype=bool)
     for block in blocks(len(ids), _CACHED):
         present[np.subtract(ids[block], lowest, dtype=np.int64)] = True
-    table = np.cumsum(present, dtype=np.int32) - 1
-    for block in blocks(len(ids), _CACHED):
-        table.take(np.subtract(ids[block], lowest, dtype=np.int64), out=codes[block], mode="clip")
+    if present.all():  # as when the ids count from 1
+        np.subtract(ids, lowest, out=codes, casting="unsafe")
+    else:
+        table = np.cumsum(present, dtype=np.int32) - 1
+        for block in blocks(len(ids), _CACHED):
+            places = np.subtract(ids[block], lowest, dtype=np.int64)
+            table.take(places, out=codes[block], mode="clip")
     return np.flatnonzero(present) + lowest, codes
 
 

@@ -14,8 +14,7 @@ def find_repeats(users: np.ndarray, items: np.ndarray) -> tuple[np.ndarray, np.n
     """The rows of repeated pairs, pair by pair in file order, and where each pair starts there."""
     rows, starts = [np.zeros(0, dtype=np.int64)], [np.zeros(0, dtype=bool)]
     for run in _independent_runs(users, items):
-        keys = pair_keys(users[run], items[run])
-        keys.sort()
+        keys = _sorted_keys(users[run], items[run])
         same = keys[1:] == keys[:-1]
         if same.any():
             shared = np.r_[same, False] | np.r_[False, same]
@@ -38,6 +37,18 @@ def merge_repeats(values: np.ndarray, rows: np.ndarray, starts: np.ndarray, how:
     kept[rows] = False
     kept[survivors] = True
     return kept
+
+
+def _sorted_keys(users: np.ndarray, items: np.ndarray) -> np.ndarray:
+    """In the order of `pair_keys`, but in 32 bits where they fit, which sort twice as fast."""
+    first_user, first_item = users.min(), items.min()
+    user_span, item_span = int(users.max() - first_user) + 1, int(items.max() - first_item) + 1
+    if user_span * item_span < 2**31:
+        keys = (items - first_item) * np.int32(user_span) + (users - first_user)
+    else:
+        keys = pair_keys(users, items)
+    keys.sort()
+    return keys
 
 
 def _independent_runs(users: np.ndarray, items: np.ndarray) -> list[slice]:

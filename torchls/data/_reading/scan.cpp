@@ -1,13 +1,22 @@
-// Splits quote-free delimited text and converts its plainest cells in one pass, several times
-// faster than a general CSV parser. It judges nothing: what it does not recognise, it hands back.
+// Splits quote-free delimited text and converts its plainest cells, several times faster than a
+// general CSV parser. It judges nothing: what it does not recognise, it hands back.
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 
+#include <algorithm>
 #include <cstdint>
 #include <cstring>
+#include <memory>
 #include <new>
+#include <string>
 #include <string_view>
 #include <vector>
+
+#ifdef __SSE2__
+#include <emmintrin.h>
+#endif
+
+#include "cells.h"
 
 namespace {
 
@@ -18,127 +27,149 @@ struct Column {
     char kind;
     char* data;        // an int64, a float or an int32 offset for each row
     char* characters;  // of a text column
-    int32_t used;
 };
 
-// The text ends in a line feed, which stops every loop below. Each reader moves `at` past its cell.
+// Whole lines, few enough for the L1 cache. Their cells are found first and then converted column
+// by column, in loops whose turns do not wait for each other.
+class Piece {
+public:
+    Piece(std::string_view delimiter, size_t width) : delimiter_(delimiter), width_(width) {}
 
-bool is_digit(char c) { return c >= '0' && c <= '9'; }
-
-// Appends digits to `number`, and counts them.
-inline int read_digits(const char*& at, uint64_t& number) {
-    const char* start = at;
-    for (; is_digit(*at); ++at) number = 10 * number + uint64_t(*at - '0');
-    return int(at - start);
-}
-
-// Takes up to eight digits at once, because a loop's end is mispredicted when lengths vary.
-inline int read_integer(const char*& at, const char* end, uint64_t& number) {
-    number = 0;
-#if __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__
-    if (end - at > 8) {
-        uint64_t bytes;
-        std::memcpy(&bytes, at, 8);
-        bytes ^= 0x3030303030303030;  // digits become 0 to 9
-        const uint64_t others = (bytes | (bytes + 0x7676767676767676)) & 0x8080808080808080;
-        const int digits = others ? __builtin_ctzll(others) / 8 : 8;
-        if (digits == 0) return 0;
-        bytes <<= 64 - 8 * digits;
-        bytes = (bytes * 10 + (bytes >> 8)) & 0x00FF00FF00FF00FF;  // pairs, then fours, then all
-        bytes = (bytes * 100 + (bytes >> 16)) & 0x0000FFFF0000FFFF;
-        number = (bytes * 10000 + (bytes >> 32)) & 0xFFFFFFFF;
-        at += digits;
-        return digits + read_digits(at, number);
+    // Appends each row's line number to `lines`. False if a line has another width, or no room.
+    bool split(std::string_view text, int64_t* lines, Py_ssize_t room) {
+        text_.assign(text).append(padding, '\0');
+        size_t count = find_marks(text.size());
+        if (delimiter_.size() > 1) count = without_partial_delimiters(count);
+        const char* const characters = text_.data();
+        rows_.clear();
+        for (const int32_t *end = ends_.data() + 1, *last = end + count; end != last; ++line_) {
+            if (characters[*end] == '\n' && *end == end[-1] + 1) {
+                ++end;
+                continue;
+            }
+            const int32_t* const first = end;
+            while (characters[*end++] != '\n') {
+            }
+            if (size_t(end - first) != width_ || rows() == room) return false;
+            lines[rows()] = line_;
+            rows_.push_back(first);
+        }
+        return true;
     }
+
+    Py_ssize_t rows() const { return Py_ssize_t(rows_.size()); }
+
+    // Calls read(cell, row) down a column, until it returns false.
+    template <class Read>
+    bool read_column(size_t column, Read read) const {
+        const int32_t gap = column ? int32_t(delimiter_.size()) : 1;
+        const char* const characters = text_.data();
+        Py_ssize_t row = 0;
+        for (const int32_t* first : rows_) {
+            const int32_t start = (first - 1)[column] + gap;
+            if (!read(Cell{characters + start, first[column] - start}, row++)) return false;
+        }
+        return true;
+    }
+
+private:
+    static constexpr size_t padding = 64;  // lets whole words and vectors be read anywhere
+
+    // Lists every line feed and every first character of a delimiter, after a leading -1.
+    size_t find_marks(size_t size) {
+        if (ends_.size() <= size) ends_.resize(size + 1);
+        int32_t* end = ends_.data();
+        *end++ = -1;
+        for (size_t start = 0; start < size; start += padding) {
+            for (uint64_t marks = marks_at(text_.data() + start); marks; marks &= marks - 1) {
+                *end++ = int32_t(start) + __builtin_ctzll(marks);
+            }
+        }
+        return size_t(end - ends_.data()) - 1;
+    }
+
+    uint64_t marks_at(const char* at) const {
+        uint64_t marks = 0;
+#ifdef __SSE2__
+        const __m128i feeds = _mm_set1_epi8('\n'), delimiters = _mm_set1_epi8(delimiter_[0]);
+        for (int n = 0; n < 64; n += 16) {
+            const __m128i bytes = _mm_loadu_si128(reinterpret_cast<const __m128i*>(at + n));
+            const __m128i found = _mm_cmpeq_epi8(bytes, feeds) | _mm_cmpeq_epi8(bytes, delimiters);
+            marks |= uint64_t(_mm_movemask_epi8(found)) << n;
+        }
+#else
+        for (int n = 0; n < 64; ++n)
+            marks |= uint64_t(at[n] == '\n' || at[n] == delimiter_[0]) << n;
 #endif
-    return read_digits(at, number);
-}
-
-// Only the spelling that the integer would be given back in: 7, but not 007 or +7.
-inline bool read_id(const char*& at, const char* end, int64_t& id) {
-    const bool zero_first = *at == '0';
-    uint64_t number;
-    const int digits = read_integer(at, end, number);
-    id = int64_t(number);
-    return digits == 1 || (digits > 1 && digits <= 18 && !zero_first);
-}
-
-inline bool read_value(const char*& at, float& value) {
-    static constexpr double powers_of_ten[] = {1,   1e1, 1e2,  1e3,  1e4,  1e5,  1e6,  1e7,
-                                               1e8, 1e9, 1e10, 1e11, 1e12, 1e13, 1e14, 1e15};
-    const bool negative = *at == '-';
-    at += negative;
-    uint64_t number = 0;
-    const int whole = read_digits(at, number);
-    const int decimals = *at == '.' ? read_digits(++at, number) : 0;
-    if (whole == 0 || whole + decimals > 15) return false;  // a double holds 15 digits exactly
-    const double size = double(int64_t(number)) / powers_of_ten[decimals];
-    value = float(negative ? -size : size);
-    return true;
-}
-
-// A whole number, or a date as 2005-12-31.
-inline bool read_time(const char*& at, const char* end, int64_t& seconds) {
-    static constexpr int days_before[] = {0,   31,  59,  90,  120, 151, 181,
-                                          212, 243, 273, 304, 334, 365};
-    uint64_t year = 0, month = 0, day = 0;
-    const int digits = read_integer(at, end, year);
-    seconds = int64_t(year);
-    if (*at != '-') return digits >= 1 && digits <= 18;
-    if (digits != 4 || read_digits(++at, month) != 2 || *at != '-') return false;
-    if (read_digits(++at, day) != 2 || year < 1 || month < 1 || month > 12 || day < 1) return false;
-    const bool leap = year % 4 == 0 && (year % 100 != 0 || year % 400 == 0);
-    if (int(day) > days_before[month] - days_before[month - 1] + (leap && month == 2)) return false;
-    const int64_t past = int64_t(year) - 1, days_before_1970 = 719162;
-    const int64_t days = 365 * past + past / 4 - past / 100 + past / 400 + days_before[month - 1] +
-                         (leap && month > 2) + int64_t(day) - 1;
-    seconds = 86400 * (days - days_before_1970);
-    return true;
-}
-
-inline bool is_at(const char* at, std::string_view delimiter) {
-    if (*at != delimiter[0]) return false;
-    for (size_t n = 1; n < delimiter.size(); ++n) {
-        if (at[n] != delimiter[n]) return false;
+        return marks;
     }
-    return true;
-}
 
-inline bool read_cell(const char*& at, const char* end, Column& column, Py_ssize_t row,
-                      std::string_view delimiter) {
+    size_t without_partial_delimiters(size_t count) {
+        size_t kept = 0, free_from = 0;
+        for (size_t n = 1; n <= count; ++n) {
+            const size_t at = size_t(ends_[n]);
+            if (text_[at] != '\n') {
+                if (at < free_from || text_.compare(at, delimiter_.size(), delimiter_)) continue;
+                free_from = at + delimiter_.size();
+            }
+            ends_[++kept] = ends_[n];
+        }
+        return kept;
+    }
+
+    const std::string_view delimiter_;
+    const size_t width_;
+    int64_t line_ = 0;
+    std::string text_;
+    std::vector<int32_t> ends_;         // of the cells
+    std::vector<const int32_t*> rows_;  // the end of each row's first cell
+};
+
+bool convert(const Piece& piece, size_t number, Column& column, Py_ssize_t first_row) {
+    const auto integers = [&] { return reinterpret_cast<int64_t*>(column.data) + first_row; };
     switch (column.kind) {
-        case 'i': return read_id(at, end, reinterpret_cast<int64_t*>(column.data)[row]);
-        case 'v': return read_value(at, reinterpret_cast<float*>(column.data)[row]);
-        case 't': return read_time(at, end, reinterpret_cast<int64_t*>(column.data)[row]);
-    }
-    const char* start = at;
-    while (*at != '\n' && !is_at(at, delimiter)) ++at;
-    if (column.kind == 's') {
-        std::memcpy(column.characters + column.used, start, size_t(at - start));
-        column.used += int32_t(at - start);
-        reinterpret_cast<int32_t*>(column.data)[row + 1] = column.used;
+        case 'i':
+            return piece.read_column(number, [ids = integers()](Cell cell, Py_ssize_t row) {
+                return read_id(cell, ids[row]);
+            });
+        case 't':
+            return piece.read_column(number, [times = integers()](Cell cell, Py_ssize_t row) {
+                return read_time(cell, times[row]);
+            });
+        case 'v': {
+            float* values = reinterpret_cast<float*>(column.data) + first_row;
+            return piece.read_column(number, [values](Cell cell, Py_ssize_t row) {
+                return read_value(cell, values[row]);
+            });
+        }
+        case 's': {
+            int32_t* offsets = reinterpret_cast<int32_t*>(column.data) + first_row;
+            return piece.read_column(number, [&](Cell cell, Py_ssize_t row) {
+                std::memcpy(column.characters + offsets[row], cell.start, size_t(cell.size));
+                offsets[row + 1] = offsets[row] + cell.size;
+                return true;
+            });
+        }
     }
     return true;
 }
 
 Py_ssize_t scan_lines(std::string_view text, std::string_view delimiter,
                       std::vector<Column>& columns, int64_t* lines, Py_ssize_t capacity) {
-    Py_ssize_t row = 0, line = 0;
-    const char* const end = text.data() + text.size();
-    const size_t width = columns.size();
-    for (const char* at = text.data(); at != end; ++at, ++line) {
-        if (*at == '\n') continue;
-        if (row == capacity) return irregular_line;
-        for (size_t n = 0; n < width; ++n) {
-            if (!read_cell(at, end, columns[n], row, delimiter)) return unreadable_column(n);
-            const bool ends_line = *at == '\n';
-            if (!ends_line && !is_at(at, delimiter)) return unreadable_column(n);
-            if (ends_line != (n + 1 == width)) return irregular_line;
-            if (!ends_line) at += delimiter.size();
+    constexpr size_t piece_bytes = 8 << 10;
+    Piece piece(delimiter, columns.size());
+    Py_ssize_t rows = 0;
+    while (!text.empty()) {
+        const size_t size = text.find('\n', std::min(piece_bytes, text.size() - 1)) + 1;
+        if (!piece.split(text.substr(0, size), lines + rows, capacity - rows))
+            return irregular_line;
+        for (size_t n = 0; n < columns.size(); ++n) {
+            if (!convert(piece, n, columns[n], rows)) return unreadable_column(n);
         }
-        lines[row++] = line;
+        rows += piece.rows();
+        text.remove_prefix(size);
     }
-    return row;
+    return rows;
 }
 
 // Writable buffers, each checked for its size and held until the call ends.
@@ -178,17 +209,18 @@ PyObject* scan(PyObject*, PyObject* arguments) try {
     if (!lines) return nullptr;
     std::vector<Column> columns;
     for (const char kind : std::string_view(kinds)) {
-        Column column{kind, nullptr, nullptr, 0};
+        Column column{kind, nullptr, nullptr};
         const Py_ssize_t bytes = (kind == 'i' || kind == 't' ? 8 : 4) * (capacity + 1);
         if (kind != '-' && !(column.data = take(bytes))) return nullptr;
         if (kind == 's' && !(column.characters = take(size))) return nullptr;
         if (kind == 's') *reinterpret_cast<int32_t*>(column.data) = 0;
         columns.push_back(column);
     }
-    PyThreadState* thread = PyEval_SaveThread();
+    std::unique_ptr<PyThreadState, void (*)(PyThreadState*)> released(PyEval_SaveThread(),
+                                                                      PyEval_RestoreThread);
     const Py_ssize_t result = scan_lines({text, size_t(size)}, delimiter, columns,
                                          reinterpret_cast<int64_t*>(lines), capacity);
-    PyEval_RestoreThread(thread);
+    released.reset();
     return PyLong_FromSsize_t(result);
 } catch (const std::bad_alloc&) {
     return PyErr_NoMemory();
