@@ -58,15 +58,11 @@ def run(args: argparse.Namespace) -> int:
     if not available:
         raise InputError(unavailable[-1].reason)
     console, ratings = Console(args.json), _synthetic(args)
-    settings = {
-        "rank": args.rank or _RANK,
-        "dtype": args.dtype or "float32",
-        "seed": args.seed or 0,
-    }
-    trials = Trials(ratings, **settings | {"dtype": getattr(torch, settings["dtype"])})
+    rank, dtype, seed = args.rank or _RANK, args.dtype or "float32", args.seed or 0
+    trials = Trials(ratings, rank=rank, dtype=getattr(torch, dtype), seed=seed)
     devices = {device: device_name(device) for _, device in available}
     console.say(
-        f"Synthetic ratings: {describe(ratings)}; rank {settings['rank']}, {settings['dtype']}.",
+        f"Synthetic ratings: {describe(ratings)}; rank {rank}, {dtype}.",
         f"torch {torch.__version__}; " + "; ".join(map(": ".join, devices.items())) + ".",
         _LINE.format("backend", "device", "method", "epoch (s)", "difference", "result"),
     )
@@ -84,7 +80,9 @@ def run(args: argparse.Namespace) -> int:
             "torch": torch.__version__,
             "devices": devices,
             **counts(ratings),
-            **settings,
+            "rank": rank,
+            "dtype": dtype,
+            "seed": seed,
             "tolerance": trials.tolerance,
             "trials": [trial._asdict() for trial in results],
             "unavailable": [entry._asdict() for entry in unavailable],

@@ -3,6 +3,9 @@
 One program solves one row, so nothing is padded and nothing gathered is written to memory. As in
 the other backends, the bias is eliminated first. Exact solves, draws and large ranks are left to
 the torch backend, whose batched products suit them.
+
+Loops whose length is known only at run time use `while`, since Triton 3.5's interpreter cannot run
+such a `range` under NumPy 2.4.
 """
 
 import dataclasses
@@ -66,7 +69,8 @@ class Solver(_rows_torch.Solver):
                 RANK=rank,
                 WIDTH=width,
                 TILE=min(_MOST_TILE_ENTRIES, _TILE_BYTES // (width * factors.itemsize)),
-                enable_fp_fusion=True,
+                # Fused, a sum could differ in its last bit between threads that branch on it.
+                enable_fp_fusion=False,
             )
         return Outcome(errors, torch.zeros_like(errors, dtype=torch.bool))
 
@@ -127,23 +131,23 @@ def _solve_row(
     direction = residual
     norm = tl.sum(residual * residual)
     converged = tl.maximum(norm * (EPSILON * EPSILON), tl.full((), TINY, dtype))
-    for _ in range(steps):
-        if norm > converged:
-            bias_drop = tl.sum(factor_sum * direction) * inverse_bias_pivot
-            product = _gram_times(inputs, start, length, direction, shift, scale, RANK, TILE)
-            product += penalty * direction - bias_drop * factor_sum
-            curvature = tl.sum(direction * product)
-            if curvature > 0:
-                step = norm / curvature
-                x += step * direction
-                bias -= step * bias_drop
-                objective -= step * norm
-                residual -= step * product
-                previous = norm
-                norm = tl.sum(residual * residual)
-                direction = residual + norm / previous * direction
-            else:
-                direction = residual
+    while (steps > 0) & (norm > converged):
+        steps -= 1
+        bias_drop = tl.sum(factor_sum * direction) * inverse_bias_pivot
+        product = _gram_times(inputs, start, length, direction, shift, scale, RANK, TILE)
+        product += penalty * direction - bias_drop * factor_sum
+        curvature = tl.sum(direction * product)
+        if curvature > 0:
+            step = norm / curvature
+            x += step * direction
+            bias -= step * bias_drop
+            objective -= step * norm
+            residual -= step * product
+            previous = norm
+            norm = tl.sum(residual * residual)
+            direction = residual + norm / previous * direction
+        else:
+            direction = residual
 
     tl.store(factor, x, dimensions < RANK)
     if biases is not None:
@@ -169,8 +173,10 @@ def _misfit(
     misfit_sums = tl.zeros((TILE,), x.dtype)
     residuals = tl.zeros((TILE, x.shape[0]), x.dtype)
     factor_sums = tl.zeros((TILE, x.shape[0]), x.dtype)
-    for first in range(0, length, TILE):
-        q, targets = _gather(inputs, start + first, length - first, x, shift, scale, RANK, TILE)
+    while length > 0:
+        q, targets = _gather(inputs, start, length, x, shift, scale, RANK, TILE)
+        start += TILE
+        length -= TILE
         fitted = tl.sum(q * x[None, :], 1)
         if inputs.shared_gram is None:
             misfits = targets - fitted
@@ -204,8 +210,10 @@ def _gram_times(
 ) -> tl.tensor:
     """The row's Gram matrix times x."""
     products = tl.zeros((TILE, x.shape[0]), x.dtype)
-    for first in range(0, length, TILE):
-        q, targets = _gather(inputs, start + first, length - first, x, shift, scale, RANK, TILE)
+    while length > 0:
+        q, targets = _gather(inputs, start, length, x, shift, scale, RANK, TILE)
+        start += TILE
+        length -= TILE
         fitted = tl.sum(q * x[None, :], 1)
         if inputs.shared_gram is not None:
             fitted *= tl.abs(targets)
