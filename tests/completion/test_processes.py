@@ -98,7 +98,7 @@ def test_each_process_holds_its_share_of_the_ratings():
 
 
 def fit_until_lost(number, method, path):
-    with pytest.raises(TorchlsError, match="lost contact"):
+    with pytest.raises(TorchlsError, match="start the job again"):
         TRAINERS[method](**SETTINGS | {"epochs": 10**6}).fit(small_split()[0], checkpoint=path)
 
 

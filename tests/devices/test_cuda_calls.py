@@ -112,7 +112,7 @@ def test_budgets_follow_free_memory_and_torchs_cache(given, budget, monkeypatch)
     monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (1000, 5000))
     monkeypatch.setattr(torch.cuda, "memory_reserved", lambda device: 700)
     monkeypatch.setattr(torch.cuda, "memory_allocated", lambda device: 500)
-    place = Place.measured("torch", torch.float32, Processes(CUDA), given)
+    place = Place("torch", CUDA, torch.float32, Processes(CUDA), given).measured()
     assert (place.memory_budget, place.work_bytes()) == (budget, 300)
 
 
@@ -152,3 +152,6 @@ def test_each_process_takes_its_own_gpu_before_joining_by_nccl(two_gpus, monkeyp
     monkeypatch.setattr(dist, "get_world_size", lambda: 4)
     assert Processes.join(torch.device("cuda")) == Processes(torch.device("cuda", 1), 3, 4)
     assert calls == [torch.device("cuda", 1), "nccl"]
+    monkeypatch.setenv("LOCAL_RANK", "2")
+    with pytest.raises(InputError, match="has 2 GPUs"):
+        Processes.join(torch.device("cuda"))

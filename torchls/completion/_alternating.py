@@ -3,8 +3,6 @@
 from abc import abstractmethod
 from dataclasses import dataclass
 
-from torch import Tensor
-
 from torchls.completion._half_step import HalfStep
 from torchls.completion._limits import check_count
 from torchls.completion._model import MatrixFactorization
@@ -64,6 +62,3 @@ class _AlternatingRun(Run):
             squared_error = half_step.solve(problem, parameters(model, side))
         loss = max(squared_error, 0) / self._count  # rounding can take a perfect fit below 0
         return loss if model._objective.implicit else loss**0.5 * float(model.scale)
-
-    def state(self) -> dict[str, Tensor]:
-        return {name: values.detach() for name, values in self._model.named_parameters()}

@@ -33,9 +33,6 @@ class DescentRun(Run):
             squared_error = half_step.solve(problem, parameters(model, side))
         return math.sqrt(max(squared_error, 0) / self._count) * float(model.scale)
 
-    def state(self) -> dict[str, Tensor]:
-        return {name: values.detach() for name, values in self._model.named_parameters()}
-
 
 class _DenseHalfStep:
     """With no entry missing, all rows have the same curvature. One small matrix then scales all

@@ -32,8 +32,7 @@ class Processes:
             return cls(device)
         if device.type == "cuda":
             if device.index is None:
-                local_number = os.environ.get("LOCAL_RANK", torch.cuda.current_device())
-                device = torch.device("cuda", int(local_number))
+                device = _own_gpu()
             torch.cuda.set_device(device)
         if not dist.is_initialized():
             dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
@@ -78,12 +77,24 @@ class Processes:
             raise InputError(otherwise)
 
 
+def _own_gpu() -> torch.device:
+    number = int(os.environ.get("LOCAL_RANK", torch.cuda.current_device()))
+    if number >= (count := torch.cuda.device_count()):
+        raise InputError(
+            f"this machine has {count} GPUs and more processes; start one process for each GPU, "
+            "or use device 'cpu'"
+        )
+    return torch.device("cuda", number)
+
+
 @contextmanager
 def _reporting_loss() -> Iterator[None]:
     try:
         yield
+    except torch.OutOfMemoryError:
+        raise
     except RuntimeError as error:
         raise TorchlsError(
-            "lost contact with another training process; start the job again, and it resumes "
-            f"from its checkpoint if it has one ({str(error).splitlines()[0]})"
+            f"an exchange between the training processes failed ({str(error).splitlines()[0]}); "
+            "if one of them died, start the job again, and it resumes from its checkpoint"
         ) from error

@@ -1,12 +1,13 @@
 """What the epoch loop and a training method need of each other."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchls.completion._model import MatrixFactorization
 from torchls.completion._processes import Processes
 
 
@@ -20,14 +21,11 @@ class Place:
     processes: Processes
     memory_budget: int | None  # bytes of ratings that this process may hold at once
 
-    @classmethod
-    def measured(
-        cls, backend: str, dtype: torch.dtype, processes: Processes, memory_budget: int | None
-    ) -> "Place":
-        """With no budget given, ratings may take half of a GPU's free memory."""
-        if memory_budget is None and (free := _free_bytes(processes.device)) is not None:
-            memory_budget = free // 2
-        return cls(backend, processes.device, dtype, processes, memory_budget)
+    def measured(self) -> "Place":
+        """With no budget given, ratings may take half of the memory that a GPU has free now."""
+        if self.memory_budget is None and (free := _free_bytes(self.device)) is not None:
+            return replace(self, memory_budget=free // 2)
+        return self
 
     def work_bytes(self) -> int | None:
         """The room for a kernel's temporary tensors."""
@@ -39,18 +37,19 @@ class Run(ABC):
     """One fit in progress."""
 
     figure = "train_rmse"  # the name of what `epoch` returns
+    _model: MatrixFactorization
 
     @abstractmethod
     def epoch(self, number: int) -> float:
         """Train epoch `number`, counted from 1, and return the figure over all processes."""
 
-    @abstractmethod
     def state(self) -> dict[str, Tensor]:
         """Every live tensor that later epochs depend on, the same in all processes.
 
         A checkpoint stores them, and resuming overwrites them in place. Random numbers are not
         among them: each epoch takes its own from `epoch_seed`.
         """
+        return {name: values.detach() for name, values in self._model.named_parameters()}
 
     def publish(self) -> None:  # noqa: B027
         """Bring the model up to date with the state, unless the state is the model's own."""

@@ -73,9 +73,6 @@ class StochasticRun(Run):
             )
         return rmse * self._scale
 
-    def state(self) -> dict[str, Tensor]:
-        return {name: values.detach() for name, values in self._model.named_parameters()}
-
     def _table(self, side: Side, epoch: int) -> Table:
         own = parameters(self._model, side)
         return Table(own.factors, own.biases, self._schedule.rates(side, epoch))

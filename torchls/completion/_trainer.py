@@ -33,7 +33,7 @@ class Trainer(ABC):
     Args:
         rank: Length of a factor, at most 4096.
         epochs: Passes over the ratings. All of them run unless `tolerance` or `patience` is set.
-        seed: Fixes the result, on a given backend and machine.
+        seed: Fixes the result on a given backend and machine; on CUDA, up to rounding.
         backend: "auto", "torch", "native" or "triton". "auto" is native on the CPU, else torch.
         device: By default CUDA where there is one, else the CPU.
         dtype: `torch.float32` or `torch.float64`.
@@ -101,7 +101,7 @@ class Trainer(ABC):
                 "the processes have different ratings or settings; give them all the same, or "
                 "set distributed=False to train a separate model in each",
             )
-            run = self._start(train, fitted, place)
+            run = self._start(train, fitted, place.measured())
             EpochLoop(self, fitted, run, place.processes, valid).run(checkpoint, identity)
         return fitted
 
@@ -143,7 +143,7 @@ class Trainer(ABC):
     def _place(self) -> Place:
         backend, device = choose(self.backend, self.device)
         processes = Processes.join(device) if self.distributed else Processes(device)
-        return Place.measured(backend, self.dtype, processes, self._budget_bytes())
+        return Place(backend, processes.device, self.dtype, processes, self._budget_bytes())
 
     def _budget_bytes(self) -> int | None:
         budget = self.memory_budget

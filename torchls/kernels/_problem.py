@@ -79,9 +79,8 @@ class Unknowns(NamedTuple):
     noise: Tensor | None = None  # [rows, 1 + rank]
 
     def narrow(self, start: int, stop: int) -> "Unknowns":
-        return self._make(
-            None if part is None else part.narrow(0, start, stop - start) for part in self
-        )
+        cut = (None if part is None else part.narrow(0, start, stop - start) for part in self[1:])
+        return Unknowns(self.factors.narrow(0, start, stop - start), *cut)
 
 
 class Outcome(NamedTuple):
