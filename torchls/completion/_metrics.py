@@ -41,7 +41,7 @@ def evaluate(
         )
 
     user_rows, item_rows = model._align(ratings)
-    metrics = {}
+    metrics: dict[str, float] = {}
     if ratings._has_values and not implicit:
         metrics |= rating_errors(model, user_rows, item_rows, ratings.values)
     if k is not None:

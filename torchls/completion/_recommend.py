@@ -48,7 +48,7 @@ def best_rows(
 ) -> tuple[Tensor, Tensor]:
     """Scores and item rows, each [users, at most k]. A score of -inf marks an empty place."""
     check_count("k", k)
-    queries, keys = take_known(model.user_factors, user_rows), model.item_factors
+    queries, keys = take_known(model.user_factors, user_rows), model.item_factors.detach()
     # One more dimension adds the items' general appeal: to everyone's scores where it is the
     # item bias, and otherwise only to those of unknown users, whose factors are zero.
     follows_appeal = (user_rows < 0) | (model.item_biases is not None)

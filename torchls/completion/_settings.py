@@ -34,4 +34,4 @@ def user_item_pair(name: str, value: float | Sequence[float]) -> tuple[float, fl
         raise InputError(f"{name} must be one number or a (user, item) pair, not {value!r}")
     for part in pair:
         check_number(name, part)
-    return float(pair[0]), float(pair[1])  # type: ignore[arg-type]
+    return float(pair[0]), float(pair[1])
