@@ -64,7 +64,7 @@ def lstsq(
     Example:
         >>> A = torch.tensor([[1.0, 1.0], [2.0, 2.0]])
         >>> fit = lstsq(A, torch.tensor([2.0, 4.0]))
-        >>> fit.solution, fit.rank
+        >>> fit.solution.round(decimals=4), fit.rank
         (tensor([1., 1.]), tensor(1))
     """
     options = Options(method, rcond, rank, norm_ratio, precise, tolerance, max_steps, check)

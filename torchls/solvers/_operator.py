@@ -27,7 +27,7 @@ class LinearOperator:
         >>> running_sum = LinearOperator(
         ...     lambda x: x.cumsum(0), lambda y: y.flip(0).cumsum(0).flip(0), (5, 5)
         ... )
-        >>> fit = lstsq(running_sum, torch.arange(5.0))
+        >>> fit = torchls.lstsq(running_sum, torch.arange(5.0))
     """
 
     def __init__(

@@ -52,8 +52,12 @@ def bayesian_regression(
         noise_prior: (shape, rate) of the Gamma prior on the noise's precision.
 
     Example:
+        >>> X = torch.randn(200, 3)
+        >>> y = X[:, 0] + 0.1 * torch.randn(200)
         >>> posterior = bayesian_regression(X, y, g=len(y), noise_prior=(1.0, 1.0))
-        >>> posterior.params, posterior.log_evidence, posterior.predictive(Z, obs=True)
+        >>> posterior.params.round().abs()
+        tensor([1., 0., 0.])
+        >>> new_responses = posterior.predictive(X[:5], obs=True)
     """
     if (prior_covariance is None) == (g is None):
         raise InputError("the coefficients need one prior; pass either prior_covariance or g")

@@ -77,8 +77,11 @@ def glm(
         tolerance: stop once a step changes the linear predictor by this share of its size.
 
     Example:
-        >>> fit = glm(add_constant(X), counts, family="poisson", offset=exposure.log())
-        >>> fit.params, fit.bse, fit.deviance
+        >>> X, exposure = torch.randn(500, 1), torch.rand(500) + 1
+        >>> counts = torch.poisson(exposure * (2 + X[:, 0]).exp())
+        >>> fit = glm(torchls.stats.add_constant(X), counts, "poisson", offset=exposure.log())
+        >>> fit.params.round()
+        tensor([2., 1.])
     """
     check_choice("method", method, ["irls", "newton"])
     check_integer("max_steps", max_steps, 1)

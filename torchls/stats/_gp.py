@@ -45,9 +45,11 @@ class GaussianProcess(nn.Module):
         learn_noise: whether `noise` is a parameter.
 
     Example:
-        >>> gp = GaussianProcess(GaussianKernel(), noise=0.1).fit(X, y)
-        >>> prediction = gp(Z)
-        >>> prediction.mean, prediction.stddev
+        >>> X = torch.randn(30, 1)
+        >>> gp = GaussianProcess(torchls.stats.GaussianKernel(), noise=0.1).fit(X, X[:, 0].sin())
+        >>> prediction = gp(torch.randn(5, 1))
+        >>> prediction.mean.shape, prediction.stddev.shape
+        (torch.Size([5]), torch.Size([5]))
     """
 
     log_noise: Tensor

@@ -38,8 +38,11 @@ def ols(
             noise variances. With those, tests use the normal law, as in statsmodels.
 
     Example:
-        >>> fit = ols(add_constant(X), y)
-        >>> print(fit.summary())
+        >>> X = torch.randn(200, 3)
+        >>> y = X[:, 0] + 0.1 * torch.randn(200)
+        >>> fit = ols(torchls.stats.add_constant(X), y)
+        >>> fit.params.round().abs()
+        tensor([0., 1., 0., 0.])
     """
     check_choice("cov_type", cov_type, _COV_TYPES)
     design, response, columns = read_data(X, y)

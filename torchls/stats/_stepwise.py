@@ -49,8 +49,10 @@ def select(
         weights: (n,), as in `ols`.
 
     Example:
+        >>> X = torch.randn(200, 3)
+        >>> y = X[:, 0] + 0.1 * torch.randn(200)
         >>> chosen = select(X, y, method="backward", criterion="bic")
-        >>> fit = ols(X[:, chosen.columns], y)
+        >>> fit = torchls.stats.ols(X[:, chosen.columns], y)
     """
     check_choice("method", method, ["forward", "backward"])
     check_choice("criterion", criterion, ["pvalue", *CRITERIA])
