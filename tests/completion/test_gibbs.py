@@ -56,7 +56,7 @@ def test_the_noise_is_inferred_and_intervals_cover_held_out_ratings(fitted):
     assert model._spread.noise_variance.sqrt().item() * model.scale == pytest.approx(0.5, rel=0.05)
     scores = (model.predict(*pairs(test)) - test.values).abs() / model.predict_std(*pairs(test))
     # Taking the parameters as independent widens the intervals a little.
-    assert 0.67 < (scores < 1).float().mean() < 0.74
+    assert 0.67 < (scores < 1).float().mean() < 0.76
     assert 0.94 < (scores < 1.96).float().mean() < 0.98
 
 

@@ -65,10 +65,12 @@ class _GibbsRun(Run):
         self._means = {side: draw.clone() for side, draw in self._draws.items()}
         self._variances = {side: torch.zeros_like(draw) for side, draw in self._draws.items()}
         self._features: Tables = {}
+        self._shares: Tables = {}  # of all ratings, [rows, 1]
         self._least_rated: Tables = {}  # the best guess at an unknown id's features
         for side in SIDES:
             counts = getattr(model._seen, f"{side}_counts")
             self._features[side] = count_features(counts, model.scale)
+            self._shares[side] = (counts.double() / len(train)).unsqueeze(1).to(model.scale)
             self._least_rated[side] = count_features(counts[counts > 0].min()[None], model.scale)[0]
         self._noise_variance = torch.tensor(_FIRST_NOISE_VARIANCE, dtype=place.dtype, device="cpu")
         self._mean_noise_variance = self._noise_variance.clone()
@@ -77,7 +79,6 @@ class _GibbsRun(Run):
         seed, model = epoch_seed(self._trainer.seed, number), self._model
         random = np.random.default_rng(seed)
         generator = torch.Generator(model.scale.device).manual_seed(seed)
-        origins = {}
         for side, draw in self._draws.items():
             prior = Prior.inferred(draw, self._features[side], random)
             table, squared_error = prior.solve_posterior(
@@ -89,11 +90,10 @@ class _GibbsRun(Run):
                 standardized=(float(model.mean), float(model.scale)),
             )
             draw.copy_(table)
-            origins[side] = self._least_rated[side] @ prior.trend
         squared_error = max(squared_error, 0)
         self._noise_variance.fill_(float(draw_variance(squared_error, self._count, random)))
         averaged = max(min(number, _RECENT_SWEEPS), number - self._trainer.burn_in)
-        self._average(origins, 1 / averaged)
+        self._average(1 / averaged)
         return (squared_error / self._count) ** 0.5 * float(model.scale)
 
     def state(self) -> dict[str, Tensor]:
@@ -105,7 +105,12 @@ class _GibbsRun(Run):
 
     def publish(self) -> None:
         spread = {"noise_variance": self._mean_noise_variance.clone()}
-        for side, means in self._means.items():
+        # Unknown ids are at zero, so that is where a typical row with the fewest ratings belongs.
+        origins = {
+            side: self._least_rated[side] @ Prior.inferred(means, self._features[side]).trend
+            for side, means in self._means.items()
+        }
+        for side, means in _recentred(self._means, origins, self._features).items():
             getattr(self._model, f"{side}_biases").copy_(means[:, 0])
             getattr(self._model, f"{side}_factors").copy_(means[:, 1:])
             features, variances = self._features[side], self._variances[side]
@@ -115,7 +120,8 @@ class _GibbsRun(Run):
             spread[f"{side}_prior"] = torch.vstack([trend, between_rows + within_rows])
         self._model._spread = Spread(**spread)
 
-    def _average(self, origins: Tables, weight: float) -> None:
+    def _average(self, weight: float) -> None:
+        origins = {side: gram(self._shares[side], draw)[0] for side, draw in self._draws.items()}
         draws = _rotated_towards(_recentred(self._draws, origins, self._features), self._means)
         for side, draw in draws.items():
             change = draw.sub_(self._means[side])
@@ -129,7 +135,7 @@ class _GibbsRun(Run):
 
 
 def _recentred(tables: Tables, origins: Tables, features: Tables) -> Tables:
-    """The same predictions, with each side's origin at zero, which is where unknown ids are."""
+    """The same predictions, with each side's origin moved to zero."""
     user, item = origins["user"], origins["item"]
     leftover = (user[0] + item[0] + user[1:] @ item[1:]) / 2
     recentred = {}
