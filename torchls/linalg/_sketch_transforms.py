@@ -117,8 +117,8 @@ class Hadamard(Transform):
     def compress(self, X: Tensor) -> Tensor:
         total = self._zeros(X)
         for span, flips, picks, pick_signs in self._blocks(X):
-            padding = (0, 0, 0, self._block_length - len(flips))
-            mixed = _walsh_hadamard(torch.nn.functional.pad(X[..., span, :] * flips, padding))
+            padding = X.new_zeros(*X.shape[:-2], self._block_length - len(flips), X.shape[-1])
+            mixed = _walsh_hadamard(torch.cat([X[..., span, :] * flips, padding], dim=-2))
             total.addcmul_(mixed.index_select(-2, picks), pick_signs)
         return total / self.size**0.5
 
