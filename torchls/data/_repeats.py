@@ -1,5 +1,6 @@
 """Finding and merging the rows that rate one (user, item) pair more than once."""
 
+from concurrent.futures import Executor
 from itertools import pairwise
 
 import numpy as np
@@ -10,18 +11,22 @@ from torchls.data._splits import pair_keys
 _RUN = 1 << 16
 
 
-def find_repeats(users: np.ndarray, items: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def find_repeats(
+    users: np.ndarray, items: np.ndarray, pool: Executor
+) -> tuple[np.ndarray, np.ndarray]:
     """The rows of repeated pairs, pair by pair in file order, and where each pair starts there."""
-    rows, starts = [np.zeros(0, dtype=np.int64)], [np.zeros(0, dtype=bool)]
-    for run in _independent_runs(users, items):
+
+    def search(run: slice) -> tuple[np.ndarray, np.ndarray]:
         keys = _sorted_keys(users[run], items[run])
         same = keys[1:] == keys[:-1]
-        if same.any():
-            shared = np.r_[same, False] | np.r_[False, same]
-            del keys
-            order = pair_keys(users[run], items[run]).argsort(kind="stable")
-            rows.append(run.start + order[shared])
-            starts.append(np.r_[True, ~same][shared])
+        if not same.any():
+            return np.zeros(0, dtype=np.int64), np.zeros(0, dtype=bool)
+        shared = np.r_[same, False] | np.r_[False, same]
+        del keys
+        order = pair_keys(users[run], items[run]).argsort(kind="stable")
+        return run.start + order[shared], np.r_[True, ~same][shared]
+
+    rows, starts = zip(*pool.map(search, _independent_runs(users, items)), strict=True)
     return np.concatenate(rows), np.flatnonzero(np.concatenate(starts))
 
 

@@ -34,13 +34,18 @@ inline bool read_digits(uint64_t word, int count, uint64_t& number) {
 
 // 1 to 18 digits, which always fit 64 bits.
 inline bool read_integer(Cell cell, int64_t& integer) {
-    if (cell.size < 1 || cell.size > 18) return false;
-    const int leading = (cell.size - 1) % 8 + 1;
     uint64_t number, eight;
-    if (!read_digits(load_word(cell.start), leading, number)) return false;
-    for (int at = leading; at < cell.size; at += 8) {
-        if (!read_digits(load_word(cell.start + at), 8, eight)) return false;
-        number = number * 100'000'000 + eight;
+    if (cell.size >= 1 && cell.size <= 8) {
+        if (!read_digits(load_word(cell.start), cell.size, number)) return false;
+    } else if (cell.size > 8 && cell.size <= 18) {
+        const int leading = (cell.size - 1) % 8 + 1;
+        if (!read_digits(load_word(cell.start), leading, number)) return false;
+        for (int at = leading; at < cell.size; at += 8) {
+            if (!read_digits(load_word(cell.start + at), 8, eight)) return false;
+            number = number * 100'000'000 + eight;
+        }
+    } else {
+        return false;
     }
     integer = int64_t(number);
     return true;
@@ -51,25 +56,8 @@ inline bool read_id(Cell cell, int64_t& id) {
     return read_integer(cell, id) && (*cell.start != '0' || cell.size == 1);
 }
 
-// All digits of 12.5 as 125, and how many follow the point. No branch depends on whether there is
-// a point, since ratings like 3 and 3.5 come in any order.
-inline bool read_short_decimal(Cell cell, int64_t& digits, int& decimals) {
-    const uint64_t word = load_word(cell.start), others = word ^ '.' * each_byte;
-    const uint64_t points = (others - each_byte) & ~others & 128 * each_byte;
-    const int place = __builtin_ctzll(points | uint64_t(1) << 63) / 8;
-    const int has_point = place < cell.size;
-    const uint64_t before = (uint64_t(1) << 8 * place) - 1;
-    uint64_t number;
-    if (place == 0 ||
-        !read_digits((word & before) | (word >> 8 & ~before), cell.size - has_point, number)) {
-        return false;
-    }
-    digits = int64_t(number);
-    decimals = (cell.size - 1 - place) * has_point;
-    return true;
-}
-
-inline bool read_long_decimal(Cell cell, int64_t& digits, int& decimals) {
+// All digits of 12.5 as 125, and how many follow the point.
+inline bool read_decimal(Cell cell, int64_t& digits, int& decimals) {
     const auto* point = static_cast<const char*>(std::memchr(cell.start, '.', size_t(cell.size)));
     decimals = point ? int(cell.start + cell.size - point) - 1 : 0;
     if (cell.size - !!point > 15) return false;  // a double holds 15 digits exactly
@@ -88,14 +76,34 @@ inline bool read_value(Cell cell, float& value) {
     cell = {cell.start + negative, cell.size - negative};
     int64_t digits;
     int decimals;
-    if (cell.size < 1 || !(cell.size < 8 ? read_short_decimal(cell, digits, decimals)
-                                         : read_long_decimal(cell, digits, decimals))) {
-        return false;
-    }
+    if (!read_decimal(cell, digits, decimals)) return false;
     const double size = double(digits) / powers_of_ten[decimals];
     value = float(negative ? -size : size);
     return true;
 }
+
+// Ratings have few spellings, so each short one is converted once.
+class KnownValues {
+public:
+    bool read(Cell cell, float& value) {
+        if (cell.size < 1 || cell.size > 7) return read_value(cell, value);
+        const uint64_t spelling =
+            load_word(cell.start) << (64 - 8 * cell.size) | uint64_t(cell.size);
+        Entry& entry = entries_[(spelling ^ spelling >> 32) * 0x9E3779B97F4A7C15 >> 56];
+        if (entry.spelling != spelling) {
+            if (!read_value(cell, entry.value)) return false;
+            entry.spelling = spelling;
+        }
+        value = entry.value;
+        return true;
+    }
+
+private:
+    struct Entry {
+        uint64_t spelling = 0;
+        float value = 0;
+    } entries_[256];
+};
 
 // A whole number, or a date as 2005-12-31.
 inline bool read_time(Cell cell, int64_t& seconds) {

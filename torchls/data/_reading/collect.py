@@ -70,7 +70,7 @@ class Collector:
         self._report_losses(name, report)
         _warn_of_floats(name, {"user": user_ids, "item": item_ids})
         if not self._options.pairs_only:
-            ratings = self._without_repeats(ratings, name, report)
+            ratings = self._without_repeats(ratings, name, report, pool)
         ratings._report = report
         return ratings
 
@@ -88,8 +88,10 @@ class Collector:
                 f"{self._time_problem}"
             )
 
-    def _without_repeats(self, ratings: Ratings, name: str, report: Report) -> Ratings:
-        rows, starts = find_repeats(ratings.user_rows.numpy(), ratings.item_rows.numpy())
+    def _without_repeats(
+        self, ratings: Ratings, name: str, report: Report, pool: Executor
+    ) -> Ratings:
+        rows, starts = find_repeats(ratings.user_rows.numpy(), ratings.item_rows.numpy(), pool)
         report.repeated = len(rows) - len(starts)
         if not report.repeated:
             return ratings

@@ -36,13 +36,17 @@ public:
     Piece(std::string_view delimiter, size_t width) : delimiter_(delimiter), width_(width) {}
 
     // Appends each row's line number to `lines`. False if a line has another width, or no room.
-    bool split(std::string_view text, int64_t* lines, Py_ssize_t room) {
+    [[gnu::noinline]] bool split(std::string_view text, int64_t* lines, Py_ssize_t room) {
         text_.assign(text).append(padding, '\0');
         size_t count = find_marks(text.size());
         if (delimiter_.size() > 1) count = without_partial_delimiters(count);
         const char* const characters = text_.data();
-        rows_.clear();
-        for (const int32_t *end = ends_.data() + 1, *last = end + count; end != last; ++line_) {
+        const size_t width = width_;
+        int64_t line = line_;
+        Py_ssize_t rows = 0;
+        rows_.resize(count / width);
+        const int32_t** const firsts = rows_.data();
+        for (const int32_t *end = ends_.data() + 1, *last = end + count; end != last; ++line) {
             if (characters[*end] == '\n' && *end == end[-1] + 1) {
                 ++end;
                 continue;
@@ -50,18 +54,21 @@ public:
             const int32_t* const first = end;
             while (characters[*end++] != '\n') {
             }
-            if (size_t(end - first) != width_ || rows() == room) return false;
-            lines[rows()] = line_;
-            rows_.push_back(first);
+            if (size_t(end - first) != width || rows == room) return false;
+            lines[rows] = line;
+            firsts[rows++] = first;
         }
+        rows_.resize(size_t(rows));
+        line_ = line;
         return true;
     }
 
     Py_ssize_t rows() const { return Py_ssize_t(rows_.size()); }
 
-    // Calls read(cell, row) down a column, until it returns false.
+    // Calls read(cell, row) down a column, until it returns false. Inlined, it runs out of
+    // registers.
     template <class Read>
-    bool read_column(size_t column, Read read) const {
+    [[gnu::noinline]] bool read_column(size_t column, Read read) const {
         const int32_t gap = column ? int32_t(delimiter_.size()) : 1;
         const char* const characters = text_.data();
         Py_ssize_t row = 0;
@@ -125,7 +132,8 @@ private:
     std::vector<const int32_t*> rows_;  // the end of each row's first cell
 };
 
-bool convert(const Piece& piece, size_t number, Column& column, Py_ssize_t first_row) {
+bool convert(const Piece& piece, size_t number, Column& column, Py_ssize_t first_row,
+             KnownValues& known) {
     const auto integers = [&] { return reinterpret_cast<int64_t*>(column.data) + first_row; };
     switch (column.kind) {
         case 'i':
@@ -138,8 +146,8 @@ bool convert(const Piece& piece, size_t number, Column& column, Py_ssize_t first
             });
         case 'v': {
             float* values = reinterpret_cast<float*>(column.data) + first_row;
-            return piece.read_column(number, [values](Cell cell, Py_ssize_t row) {
-                return read_value(cell, values[row]);
+            return piece.read_column(number, [values, &known](Cell cell, Py_ssize_t row) {
+                return known.read(cell, values[row]);
             });
         }
         case 's': {
@@ -158,13 +166,14 @@ Py_ssize_t scan_lines(std::string_view text, std::string_view delimiter,
                       std::vector<Column>& columns, int64_t* lines, Py_ssize_t capacity) {
     constexpr size_t piece_bytes = 8 << 10;
     Piece piece(delimiter, columns.size());
+    KnownValues known;
     Py_ssize_t rows = 0;
     while (!text.empty()) {
         const size_t size = text.find('\n', std::min(piece_bytes, text.size() - 1)) + 1;
         if (!piece.split(text.substr(0, size), lines + rows, capacity - rows))
             return irregular_line;
         for (size_t n = 0; n < columns.size(); ++n) {
-            if (!convert(piece, n, columns[n], rows)) return unreadable_column(n);
+            if (!convert(piece, n, columns[n], rows, known)) return unreadable_column(n);
         }
         rows += piece.rows();
         text.remove_prefix(size);
