@@ -119,12 +119,16 @@ def test_native_result_does_not_depend_on_the_thread_count(kind, cg_steps, threa
         torch.testing.assert_close(result, results[0], rtol=0, atol=0)
 
 
-@pytest.mark.parametrize("rows", [5, 256, 20_000])
-def test_gram_does_not_depend_on_the_thread_count(rows, threads):
-    left, right = torch.randn(2, rows, 40, generator=torch.Generator().manual_seed(0))
+@pytest.mark.parametrize("dtype", TOLERANCES)
+@pytest.mark.parametrize("width", [1, 2, 21, 64])
+@pytest.mark.parametrize("rows", [5, 256, 400, 8200, 20_000])
+def test_gram_does_not_depend_on_the_thread_count(rows, width, dtype, threads):
+    generator = torch.Generator().manual_seed(0)
+    left = torch.randn(rows, width, generator=generator, dtype=dtype)
+    right = torch.randn(rows, max(width, 21), generator=generator, dtype=dtype)
     results = []
-    for count in [1, 3]:
+    for count in [1, 2, 3]:
         threads(count)
         results.append(gram(left, right))
-    assert torch.equal(*results)
+    assert all(torch.equal(result, results[0]) for result in results)
     torch.testing.assert_close(results[0], left.T @ right, rtol=1e-4, atol=1e-3)

@@ -14,12 +14,15 @@ def gram(left: Tensor, right: Tensor | None = None) -> Tensor:
         return left.T @ right
     total = left.new_zeros(left.shape[1], right.shape[1])
     # The parts' products take at most the room of 2**22 numbers.
-    step = _ROWS_PER_PART * max(1, min(_PARTS_PER_STEP, 2**22 // total.numel()))
-    whole = len(left) - len(left) % _ROWS_PER_PART
-    for lefts, rights in zip(left[:whole].split(step), right[:whole].split(step), strict=True):
+    step = _ROWS_PER_PART * max(2, min(_PARTS_PER_STEP, 2**22 // total.numel()))
+    for lefts, rights in zip(left.split(step), right.split(step), strict=True):
         total += torch.bmm(_in_parts(lefts).mT, _in_parts(rights)).sum(0)
-    return total.addmm_(left[whole:].T, right[whole:])
+    return total
 
 
 def _in_parts(matrix: Tensor) -> Tensor:
-    return matrix.unflatten(0, (len(matrix) // _ROWS_PER_PART, _ROWS_PER_PART))
+    """At least two, since BLAS would share a lone product out among its threads."""
+    parts = max(2, -(-len(matrix) // _ROWS_PER_PART))
+    if missing := parts * _ROWS_PER_PART - len(matrix):
+        matrix = torch.cat([matrix, matrix.new_zeros(missing, matrix.shape[1])])
+    return matrix.unflatten(0, (parts, _ROWS_PER_PART))
