@@ -1,15 +1,14 @@
 """Users and items as the two sides of one symmetric problem."""
 
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING
 
+from torchls.data._ratings import SIDES, Side
 from torchls.kernels._problem import Unknowns
 
 if TYPE_CHECKING:
     from torchls.completion._model import MatrixFactorization
 
-Side = Literal["user", "item"]
-
-SIDES: tuple[Side, Side] = ("user", "item")
+__all__ = ["SIDES", "Side", "other", "parameters"]
 
 
 def other(side: Side) -> Side:

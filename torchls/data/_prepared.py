@@ -12,11 +12,9 @@ from torchls._storage import StrPath
 from torchls.data._arrays import Grouped
 from torchls.data._ids import Ids
 from torchls.data._prepared_file import ArrayFile, write_arrays
-from torchls.data._ratings import Ratings, Side, Summary
+from torchls.data._ratings import SIDES, Ratings, Side, Summary
 from torchls.data._report import Report
 from torchls.data._training_view import TrainingView
-
-_SIDES: tuple[Side, Side] = ("user", "item")
 
 
 class _Mapped:
@@ -127,7 +125,7 @@ def _named_arrays(ratings: Ratings) -> Iterator[tuple[str, np.ndarray]]:
     yield "values", ratings.values.numpy()
     if ratings._times is not None:
         yield "times", ratings._times.numpy()
-    for side, ids in zip(_SIDES, (ratings.user_ids, ratings.item_ids), strict=True):
+    for side, ids in zip(SIDES, (ratings.user_ids, ratings.item_ids), strict=True):
         yield from _prefixed(f"{side}_ids", ids._to_tensors())
         yield from _prefixed(f"by_{side}", ratings._grouped(side)._asdict())
 

@@ -19,6 +19,7 @@ from torchls.data._report import Report
 from torchls.errors import DataError, ShapeError
 
 Side = Literal["user", "item"]
+SIDES: tuple[Side, Side] = ("user", "item")
 
 
 class Summary(NamedTuple):
