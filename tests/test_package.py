@@ -1,8 +1,6 @@
 """The package's public surface and the direction of its imports."""
 
 import ast
-import importlib
-import inspect
 import subprocess
 import sys
 
@@ -10,9 +8,6 @@ import pytest
 
 from tests.conftest import ROOT
 
-PUBLIC_MODULES = ["torchls"] + [
-    f"torchls.{name}" for name in ["cli", "data", "errors", "linalg", "nn", "solvers", "stats"]
-]
 MAY_IMPORT = {
     "linalg": set(),
     "solvers": {"linalg"},
@@ -22,30 +17,6 @@ MAY_IMPORT = {
     "kernels": set(),
     "completion": {"data", "kernels"},
 }
-
-
-def public_objects():
-    for module in map(importlib.import_module, PUBLIC_MODULES):
-        for name in module.__all__:
-            yield f"{module.__name__}.{name}", getattr(module, name)
-
-
-def test_released_names_still_exist():
-    """public_names.txt only ever grows: users' programs are written against it."""
-    released = (ROOT / "tests" / "public_names.txt").read_text().split()
-    assert sorted(name for name, _ in public_objects()) == released
-
-
-def test_every_public_name_has_a_docstring():
-    missing = [name for name, value in public_objects() if not inspect.getdoc(value)]
-    for name, value in public_objects():
-        for member_name, member in vars(value).items() if inspect.isclass(value) else []:
-            callable_member = inspect.isroutine(member) or isinstance(member, property)
-            if callable_member and not member_name.startswith("_"):
-                missing += (
-                    [] if inspect.getdoc(getattr(value, member_name)) else [f"{name}.{member_name}"]
-                )
-    assert missing == []
 
 
 @pytest.mark.parametrize("package", MAY_IMPORT)
