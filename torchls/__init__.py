@@ -3,13 +3,20 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from torchls import _moved
+
 if TYPE_CHECKING:
     from torchls import data, errors, linalg, nn, solvers, stats
-    from torchls.completion._als import ALS
-    from torchls.completion._gibbs import Gibbs
-    from torchls.completion._implicit import ImplicitALS
-    from torchls.completion._model import MatrixFactorization, load
-    from torchls.completion._sgd import SGD
+    from torchls.completion import (
+        ALS,
+        SGD,
+        Gibbs,
+        ImplicitALS,
+        MatrixFactorization,
+        Recommender,
+        TopItems,
+        load,
+    )
     from torchls.data import Ratings, read_ratings
     from torchls.solvers import (
         data_lstsq,
@@ -31,6 +38,8 @@ __all__ = [
     "ImplicitALS",
     "MatrixFactorization",
     "Ratings",
+    "Recommender",
+    "TopItems",
     "data",
     "data_lstsq",
     "errors",
@@ -49,28 +58,18 @@ __all__ = [
     "two_sided_lstsq",
 ]
 
-_HOMES = {
-    "ALS": "completion._als",
-    "Gibbs": "completion._gibbs",
-    "ImplicitALS": "completion._implicit",
-    "MatrixFactorization": "completion._model",
-    "Ratings": "data",
-    "SGD": "completion._sgd",
-    "load": "completion._model",
-    "read_ratings": "data",
-} | {name: "solvers" for name in __all__ if name.endswith("lstsq")}
+_PACKAGES = ("data", "errors", "linalg", "nn", "solvers", "stats")
 
 
 def _import_on_first_use(name: str) -> Any:
     """Importing torch takes seconds, which `torchls --help` should not wait for."""
-    if name in _HOMES:
-        value = getattr(importlib.import_module(f"torchls.{_HOMES[name]}"), name)
-    elif name in __all__:
-        value = importlib.import_module(f"torchls.{name}")
-    else:
+    if name not in __all__:
         raise AttributeError(f"module 'torchls' has no attribute {name!r}")
-    globals()[name] = value
-    return value
+    if name in _PACKAGES:
+        return importlib.import_module(f"torchls.{name}")
+    home = "data" if "ratings" in name.lower() else "solvers" if "lstsq" in name else "completion"
+    globals()[name] = getattr(importlib.import_module(f"torchls.{home}"), name)
+    return globals()[name]
 
 
 if not TYPE_CHECKING:  # type checkers would otherwise accept any name
@@ -79,3 +78,6 @@ if not TYPE_CHECKING:  # type checkers would otherwise accept any name
 
 def __dir__() -> list[str]:
     return [*__all__, "__version__"]
+
+
+_moved.install()

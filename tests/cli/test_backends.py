@@ -6,7 +6,9 @@ import torch
 
 from tests.devices.triton_device import DEVICE, ENVIRONMENT, needs_triton
 from torchls.cli._backend_trials import METHODS
-from torchls.kernels import _backends, _rows_native, _sgd_native
+from torchls.kernels import backends
+from torchls.kernels.rows import on_native as rows_native
+from torchls.kernels.sgd import on_native as sgd_native
 
 SMALL = "backends --synthetic-ratings 300 --synthetic-users 20 --synthetic-items 30 --rank 4"
 
@@ -31,7 +33,7 @@ def test_every_backend_is_tried_or_explained(torchls):
 
 
 def test_text_says_why_a_backend_is_unavailable(torchls, monkeypatch):
-    monkeypatch.setattr(_backends, "has_native", lambda: False)
+    monkeypatch.setattr(backends, "has_native", lambda: False)
     status, out, _ = torchls(f"{SMALL} --device cpu --dtype float64")
     assert status == 0 and out.count("  ok\n") == len(METHODS)
     assert "Unavailable: native on cpu: the native kernels are not built" in out
@@ -58,8 +60,8 @@ def spoil(monkeypatch, owner, name):
 
 
 def test_a_slightly_wrong_kernel_disagrees(torchls, monkeypatch):
-    spoil(monkeypatch, _rows_native.Solver, "solve")
-    spoil(monkeypatch, _sgd_native.Grid, "step")
+    spoil(monkeypatch, rows_native.Solver, "solve")
+    spoil(monkeypatch, sgd_native.Grid, "step")
     status, out, err = torchls(f"{SMALL} --backend native")
     assert (status, out.count("DISAGREES")) == (1, len(METHODS))
     assert "6 of 6 trials failed" in err
@@ -69,7 +71,7 @@ def test_a_kernel_that_raises_does_not_stop_the_others(torchls, monkeypatch):
     def fail(*arguments):
         raise RuntimeError("no kernel image\nand much more")
 
-    monkeypatch.setattr(_sgd_native.Grid, "step", fail)
+    monkeypatch.setattr(sgd_native.Grid, "step", fail)
     status, out, _ = torchls(f"{SMALL} --device cpu --json")
     faults = [trial for trial in json.loads(out)["trials"] if not trial["agrees"]]
     assert status == 1

@@ -7,7 +7,7 @@ import pytest
 
 from tests.conftest import ROOT
 from torchls import __version__
-from torchls.completion._trainer import Trainer
+from torchls.completion.training.trainer import Trainer
 
 
 @pytest.fixture

@@ -15,10 +15,11 @@ from triton.backends.compiler import GPUTarget
 
 from tests.devices.step_problems import batch, step_problem
 from tests.kernels.row_problems import KINDS, make
-from torchls.kernels import _rows_triton, _sgd_triton
+from torchls.kernels.rows import on_triton as rows_triton
+from torchls.kernels.sgd import on_triton as sgd_triton
 
 DTYPES = [torch.float32, torch.float64]
-RANKS = [64, 1, _rows_triton.MAX_RANK, 7, 100]  # the variants take them in turn
+RANKS = [64, 1, rows_triton.MAX_RANK, 7, 100]  # the variants take them in turn
 
 
 def launch_every_variant():
@@ -26,10 +27,10 @@ def launch_every_variant():
     for (kind, dtype, value_dtype), rank in zip(variants, itertools.cycle(RANKS)):
         rows, problem, unknowns = make(kind, rank, [3, 2], dtype, cg_steps=3)
         rows = rows._replace(values=rows.values.to(value_dtype))
-        _rows_triton.Solver(rows, torch.device("cpu"), dtype, None).solve(problem, unknowns)
+        rows_triton.Solver(rows, torch.device("cpu"), dtype, None).solve(problem, unknowns)
     variants = itertools.product([True, False], DTYPES, DTYPES)
     for (biases, dtype, value_dtype), rank in zip(variants, itertools.cycle(RANKS)):
-        _sgd_triton.Stepper(step_problem(rank, biases, dtype)).step(*batch(5, value_dtype))
+        sgd_triton.Stepper(step_problem(rank, biases, dtype)).step(*batch(5, value_dtype))
 
 
 def compile_for(capability):

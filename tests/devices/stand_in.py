@@ -154,7 +154,7 @@ def stand_in():
         "torch.accelerator.current_accelerator": lambda **_: DEVICE,
         "torch.accelerator.device_count": lambda: 1,
         # Modes belong to a thread.
-        "torchls.completion._streaming.ThreadPoolExecutor": functools.partial(
+        "torchls.completion.training.streaming.ThreadPoolExecutor": functools.partial(
             ThreadPoolExecutor, initializer=_enter_modes, initargs=[contextlib.ExitStack()]
         ),
     }

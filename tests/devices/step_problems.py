@@ -2,7 +2,7 @@
 
 import torch
 
-from torchls.kernels._sgd import StepProblem, Table
+from torchls.kernels.sgd import StepProblem, Table
 
 USERS, ITEMS = 40, 7
 

@@ -9,13 +9,13 @@ import pytest
 import torch
 import torch.distributed as dist
 
-from torchls.completion import _streaming
-from torchls.completion._processes import Processes
-from torchls.completion._run import Place
+from torchls.completion.training import streaming
+from torchls.completion.training.processes import Processes
+from torchls.completion.training.resources import Resources
 from torchls.data import synthetic_ratings
 from torchls.errors import InputError
-from torchls.kernels._backends import choose
-from torchls.kernels._blocks import RowsByLength
+from torchls.kernels import choose
+from torchls.kernels.rows.blocks import RowsByLength
 
 CUDA = torch.device("cuda", 0)
 
@@ -76,14 +76,14 @@ def streams(monkeypatch):
     monkeypatch.setattr(torch.cuda, "Stream", streams.new)
     monkeypatch.setattr(torch.cuda, "stream", streams.using)
     monkeypatch.setattr(torch.cuda, "current_stream", streams.current)
-    _streaming._copy_stream.cache_clear()
+    streaming._copy_stream.cache_clear()
     yield streams
-    _streaming._copy_stream.cache_clear()
+    streaming._copy_stream.cache_clear()
 
 
 @pytest.mark.parametrize("last", [5, 2], ids=["to the end", "abandoned"])
 def test_blocks_arrive_before_their_work_and_outlast_it(streams, last):
-    blocks = _streaming.read_ahead(range(6), streams.copy, CUDA)
+    blocks = streaming.read_ahead(range(6), streams.copy, CUDA)
     for number in map(int, blocks):
         assert number in streams.made[0].finished
         assert len(streams.alive) <= 2
@@ -97,12 +97,12 @@ def test_blocks_arrive_before_their_work_and_outlast_it(streams, last):
 
 def test_all_passes_copy_on_one_stream(streams):
     for _ in range(3):
-        assert len(list(_streaming.read_ahead(range(2), streams.copy, CUDA))) == 2
+        assert len(list(streaming.read_ahead(range(2), streams.copy, CUDA))) == 2
     assert len(streams.made) == 1
 
 
 def test_blocks_for_a_gpu_are_pinned():
-    source = _streaming.RowSource(synthetic_ratings(5, 5, 10), "user")
+    source = streaming.RowSource(synthetic_ratings(5, 5, 10), "user")
     assert source.loader([(0, 2)], CUDA).pin_memory
     assert not source.loader([(0, 2)], torch.device("cpu")).pin_memory
 
@@ -112,7 +112,7 @@ def test_budgets_follow_free_memory_and_torchs_cache(given, budget, monkeypatch)
     monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (1000, 5000))
     monkeypatch.setattr(torch.cuda, "memory_reserved", lambda device: 700)
     monkeypatch.setattr(torch.cuda, "memory_allocated", lambda device: 500)
-    place = Place("torch", CUDA, torch.float32, Processes(CUDA), given).measured()
+    place = Resources("torch", CUDA, torch.float32, Processes(CUDA), given).measured()
     assert (place.memory_budget, place.work_bytes()) == (budget, 300)
 
 

@@ -69,7 +69,7 @@ def answers(model):
     users, items = [0, 3, 99, -5], [1, 77, 2, 0]
     lists = model.recommend(users, 3, excluded=[4]), model.similar_items(items, 2)
     figures = [model.predict(users, items).cpu(), model.evaluate(VALID, k=3)]
-    if model._spread is not None:
+    if model._posterior is not None:
         figures.append(model.predict_std(users, items).cpu())
     return [*figures, *(top.scores for top in lists)]
 

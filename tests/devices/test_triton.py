@@ -16,11 +16,10 @@ from tests.devices.step_problems import batch, step_problem
 from tests.devices.triton_device import DEVICE, ENVIRONMENT, needs_triton
 from tests.kernels.row_problems import KINDS, clone, make
 from torchls import ALS, SGD, Gibbs, ImplicitALS
+from torchls._core.sparse_rows import SparseRows
 from torchls.data import synthetic_ratings
-from torchls.kernels import _rows_torch
-from torchls.kernels._problem import SparseRows, Unknowns
-from torchls.kernels._rows import solve_rows, solver_class
-from torchls.kernels._sgd import stepper_class
+from torchls.kernels.rows import Unknowns, on_torch, solve_rows, solver_class
+from torchls.kernels.sgd import stepper_class
 
 pytestmark = needs_triton
 
@@ -37,13 +36,13 @@ def environment(monkeypatch):
 @pytest.fixture
 def torch_solves(monkeypatch):
     """The problems that have reached the torch backend's solver."""
-    problems, solve = [], _rows_torch.Solver.solve
+    problems, solve = [], on_torch.Solver.solve
 
     def noting(solver, problem, unknowns):
         problems.append(problem)
         return solve(solver, problem, unknowns)
 
-    monkeypatch.setattr(_rows_torch.Solver, "solve", noting)
+    monkeypatch.setattr(on_torch.Solver, "solve", noting)
     return problems
 
 

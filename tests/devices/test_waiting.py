@@ -11,10 +11,10 @@ from tests.devices.stand_in import tensors_in
 from tests.devices.step_problems import batch, step_problem
 from tests.kernels.row_problems import KINDS, clone, make
 from torchls import ALS, SGD, Gibbs, ImplicitALS
-from torchls.completion._half_step import HalfStep
+from torchls.completion.training.half_step import HalfStep
 from torchls.data import synthetic_ratings
-from torchls.kernels._rows import solve_rows, solver_class
-from torchls.kernels._sgd import stepper_class
+from torchls.kernels.rows import solve_rows, solver_class
+from torchls.kernels.sgd import stepper_class
 
 aten = torch.ops.aten
 

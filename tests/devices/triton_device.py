@@ -22,5 +22,5 @@ needs_triton = pytest.mark.skipif(not _installed, reason="Triton is not installe
 if _installed and not ENVIRONMENT.items() <= os.environ.items():
     assert "triton" not in sys.modules, "Triton is already imported; set TRITON_INTERPRET=1"
     with mock.patch.dict(os.environ, ENVIRONMENT):
-        importlib.import_module("torchls.kernels._rows_triton")
-        importlib.import_module("torchls.kernels._sgd_triton")
+        importlib.import_module("torchls.kernels.rows.on_triton")
+        importlib.import_module("torchls.kernels.sgd.on_triton")

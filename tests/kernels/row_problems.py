@@ -3,7 +3,8 @@
 import numpy as np
 import torch
 
-from torchls.kernels._problem import RowProblem, SparseRows, Unknowns
+from torchls._core.sparse_rows import SparseRows
+from torchls.kernels.rows import RowProblem, Unknowns
 
 KINDS = ["plain", "biased", "implicit"]
 

@@ -7,8 +7,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from tests.kernels.row_problems import KINDS, clone, dense_solution, make, stacked
-from torchls.kernels._gram import gram
-from torchls.kernels._rows import solve_rows, solver_class
+from torchls._core.gram import gram
+from torchls.kernels.rows import solve_rows, solver_class
 
 LENGTHS = [0, 1, 2, 15, 16, 17, 0, 47, 48, 49, 130, 5]
 TOLERANCES = {torch.float32: 3e-4, torch.float64: 1e-9}

@@ -12,19 +12,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchls.completion._als import ALS
-from torchls.completion._gibbs import Gibbs
-from torchls.completion._implicit import ImplicitALS
-from torchls.completion._model import MatrixFactorization
-from torchls.completion._sgd import SGD
-from torchls.completion._trainer import Trainer
+from torchls._core.sparse_rows import SparseRows
+from torchls.completion import ALS, SGD, Gibbs, ImplicitALS, MatrixFactorization
+from torchls.completion.trainers.factorizing import FactorizingTrainer
 from torchls.data import Ratings
 from torchls.errors import InputError
-from torchls.kernels._backends import choose
-from torchls.kernels._problem import RowProblem, SparseRows, Unknowns
-from torchls.kernels._rows import solve_rows
+from torchls.kernels import choose
+from torchls.kernels.rows import RowProblem, Unknowns, solve_rows
 
-METHODS: dict[str, Trainer] = {
+METHODS: dict[str, FactorizingTrainer] = {
     "als cholesky": ALS(solver="cholesky"),
     "als cg": ALS(solver="cg"),
     "implicit cholesky": ImplicitALS(solver="cholesky"),
@@ -110,7 +106,7 @@ class Trials:
         worst, seconds = max(differences), model.history[-1]["seconds"]
         return Trial(backend, device, method, worst <= self.tolerance, seconds, worst)
 
-    def _trainer(self, method: str, **settings: Any) -> Trainer:
+    def _trainer(self, method: str, **settings: Any) -> FactorizingTrainer:
         return dataclasses.replace(self._trainers[method], progress=False, **settings)
 
     def _compute_reference(self, method: str, native_sgd: bool) -> list[Tensor]:
@@ -118,7 +114,10 @@ class Trials:
         return self._tables(trainer, native_sgd)
 
     def _tables(
-        self, trainer: Trainer, native_sgd: bool, fitted: MatrixFactorization | None = None
+        self,
+        trainer: FactorizingTrainer,
+        native_sgd: bool,
+        fitted: MatrixFactorization | None = None,
     ) -> list[Tensor]:
         """What is compared. Random numbers differ between devices, so it depends on none."""
         if isinstance(trainer, Gibbs):

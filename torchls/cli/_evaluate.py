@@ -38,7 +38,7 @@ def add_parser(commands: argparse._SubParsersAction) -> argparse.ArgumentParser:
 
 def run(args: argparse.Namespace) -> None:
     console, model = Console(args.json), load_model(args)
-    check_metric_options(args, model._objective.implicit)
+    check_metric_options(args, model._goal == "ranking")
     console.conclude(judge(model, read(args.ratings, args), args, console))
 
 

@@ -39,7 +39,7 @@ class Parts(NamedTuple):
 
 
 def read_parts(args: argparse.Namespace, console: Console) -> Parts:
-    from torchls.data._prepared import PreparedRatings
+    from torchls.data.internal import PreparedRatings
 
     if args.patience is not None and args.valid_fraction == 0:
         raise UsageError("--patience needs validation ratings, which --valid-fraction 0 rules out")

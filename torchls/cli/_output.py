@@ -74,7 +74,7 @@ def metric_lines(metrics: Mapping[str, float], k: int) -> list[str]:
 
 def check_outputs(outputs: Mapping[str, str | None], inputs: Iterable[str | None]) -> None:
     """Refuse, before any work, a file that cannot be written or would replace one in use."""
-    from torchls._storage import check_writable
+    from torchls._core.storage import check_writable
 
     taken = {os.path.realpath(path) for path in inputs if path is not None}
     for flag, path in outputs.items():
@@ -89,7 +89,7 @@ def check_outputs(outputs: Mapping[str, str | None], inputs: Iterable[str | None
 @contextmanager
 def destination(path: str | None) -> Iterator[TextIO]:
     """Standard output, or a file that appears only once it is whole."""
-    from torchls._storage import atomic_write
+    from torchls._core.storage import atomic_write
 
     if path is None:
         yield sys.stdout

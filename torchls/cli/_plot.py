@@ -22,7 +22,7 @@ def plot_history(history: Sequence[Mapping[str, float]], title: str, path: str) 
     from matplotlib.figure import Figure
     from matplotlib.ticker import MaxNLocator
 
-    from torchls._storage import atomic_write
+    from torchls._core.storage import atomic_write
 
     curves = [name.split("_", 1) for name in history[0] if name.startswith(("train_", "valid_"))]
     kinds = list(dict.fromkeys(kind for _, kind in curves))

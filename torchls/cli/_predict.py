@@ -48,10 +48,10 @@ def run(args: argparse.Namespace) -> None:
 
     check_outputs({"--out": args.out}, [args.model, *args.pairs])
     model = load_model(args)
-    if args.std and model._spread is None:
+    if args.std and model._posterior is None:
         raise UsageError("--std needs a model trained with --method gibbs")
     users, items = read_pairs(args.pairs, **given(args, RATING_OPTIONS))
-    unknown = int(((model._user_rows(users) < 0) | (model._item_rows(items) < 0)).sum())
+    unknown = int(((model._rows("user", users) < 0) | (model._rows("item", items) < 0)).sum())
     if unknown:
         message = f"{unknown:,} of the {len(users):,} pairs have an unknown user or item"
         warnings.warn(message, DataWarning, stacklevel=1)
@@ -68,7 +68,7 @@ def run(args: argparse.Namespace) -> None:
 def _rows(
     model: "MatrixFactorization", users: Any, items: Any, args: argparse.Namespace
 ) -> Iterator[tuple[Any, ...]]:
-    from torchls.data._arrays import blocks
+    from torchls.data.internal import blocks
 
     for block in blocks(len(users), _PAIRS_AT_A_TIME):
         pairs = users[block], items[block]

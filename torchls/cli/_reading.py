@@ -49,7 +49,7 @@ def read_titles(file: str | None) -> dict[str, str] | None:
 
 def load_model(args: argparse.Namespace) -> "MatrixFactorization":
     from torchls import load
-    from torchls.kernels._backends import choose
+    from torchls.kernels import choose
 
     use_threads(args)
     _, device = choose("torch", args.device)

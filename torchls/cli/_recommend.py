@@ -69,11 +69,11 @@ def run(args: argparse.Namespace) -> None:
     if users is None:
         users = model.user_ids.tolist()
     else:
-        _warn_of_unknown("users", users, model._user_rows(users), "get the generally best items")
+        _warn_of_unknown("users", users, model._rows("user", users), "get the generally best items")
         users = _as_the_model_has_them(users, model)
     for what, items in {"allowed items": allowed, "excluded items": excluded}.items():
         if items is not None:
-            _warn_of_unknown(what, items, model._item_rows(items), "are ignored")
+            _warn_of_unknown(what, items, model._rows("item", items), "are ignored")
 
     filters = {"allowed": allowed, "excluded": excluded, "include_seen": bool(args.include_seen)}
     lists = recommendations(model, users, args.k or DEFAULT_K, titles, **filters)
@@ -92,7 +92,7 @@ def recommendations(
     titles: dict[str, str] | None,
     **filters: Any,
 ) -> Iterator[dict[str, Any]]:
-    from torchls.data._arrays import blocks
+    from torchls.data.internal import blocks
 
     for block in blocks(len(users), max(1, _PLACES_AT_A_TIME // k)):
         top = model.recommend(users[block], k, **filters)

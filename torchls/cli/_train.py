@@ -24,7 +24,7 @@ from torchls.cli._trainers import TRAINER_OPTIONS, make_trainer, method_name, tr
 
 if TYPE_CHECKING:
     from torchls import MatrixFactorization
-    from torchls.completion._trainer import Trainer
+    from torchls.completion.trainers.factorizing import FactorizingTrainer
 
 _SHOWN_USERS, _SHOWN_ITEMS = 3, 5
 
@@ -79,9 +79,9 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _fit(
-    trainer: "Trainer", parts: Parts, args: argparse.Namespace, console: Console
+    trainer: "FactorizingTrainer", parts: Parts, args: argparse.Namespace, console: Console
 ) -> tuple["MatrixFactorization", dict[str, Any]]:
-    from torchls.kernels._backends import choose
+    from torchls.kernels import choose
 
     method, (backend, device) = method_name(args), choose(trainer.backend, trainer.device)
     console.say(

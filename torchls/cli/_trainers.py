@@ -21,7 +21,7 @@ from torchls.cli._reading import use_threads
 from torchls.errors import InputError
 
 if TYPE_CHECKING:
-    from torchls.completion._trainer import Trainer
+    from torchls.completion.trainers.factorizing import FactorizingTrainer
 
 METHODS = {"als": "ALS", "sgd": "SGD", "gibbs": "Gibbs", "implicit": "ImplicitALS"}
 
@@ -58,11 +58,11 @@ def method_name(args: argparse.Namespace) -> str:
     return args.method or "als"
 
 
-def make_trainer(args: argparse.Namespace) -> "Trainer":
+def make_trainer(args: argparse.Namespace) -> "FactorizingTrainer":
     """Every setting is checked here, before any ratings are read."""
     import torch
 
-    from torchls.kernels._backends import choose
+    from torchls.kernels import choose
 
     method, settings = method_name(args), given(args, SETTINGS)
     for name in settings:

@@ -23,7 +23,7 @@ from torchls.cli._trainers import TRAINER_OPTIONS, make_trainer, method_name, tr
 
 if TYPE_CHECKING:
     from torchls import Ratings
-    from torchls.completion._trainer import Trainer
+    from torchls.completion.trainers.factorizing import FactorizingTrainer
 
 _RANKS, _REG_MULTIPLES, _FOLDS = [8, 32, 64], [0.3, 1, 3], 3
 
@@ -78,7 +78,7 @@ def run(args: argparse.Namespace) -> None:
     console.conclude({"method": method, "folds": folds, "results": results, "best": best})
 
 
-def _grid(base: "Trainer", args: argparse.Namespace) -> list[dict[str, Any]]:
+def _grid(base: "FactorizingTrainer", args: argparse.Namespace) -> list[dict[str, Any]]:
     axes: dict[str, list[Any]] = {"rank": args.ranks or ([args.rank] if args.rank else _RANKS)}
     if (reg := getattr(base, "reg", None)) is None:
         if args.regs:
@@ -91,7 +91,7 @@ def _grid(base: "Trainer", args: argparse.Namespace) -> list[dict[str, Any]]:
 
 
 def _cross_validate(
-    trainers: list["Trainer"], ratings: "Ratings", folds: int, metric: str, bar: Any
+    trainers: list["FactorizingTrainer"], ratings: "Ratings", folds: int, metric: str, bar: Any
 ) -> list[list[float]]:
     """Each trainer's score on each fold. One fold is in memory at a time."""
     scores: list[list[float]] = [[] for _ in trainers]

@@ -1,1 +1,18 @@
-"""The factorization model, its trainers, metrics and stored forms. `torchls` exports them."""
+"""Recommenders: their models, ranking, the machinery of training, and the trainers."""
+
+from torchls.completion.models import MatrixFactorization, Recommender, load
+from torchls.completion.ranking import TopItems
+from torchls.completion.trainers import ALS, SGD, Gibbs, ImplicitALS
+from torchls.completion.training import Trainer
+
+__all__ = [
+    "ALS",
+    "SGD",
+    "Gibbs",
+    "ImplicitALS",
+    "MatrixFactorization",
+    "Recommender",
+    "TopItems",
+    "Trainer",
+    "load",
+]

@@ -1,7 +1,7 @@
 """Users' lists, tensors and columns as NumPy arrays, and passes over them in bounded memory."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,22 +10,6 @@ from torch import Tensor
 from torchls.errors import DataError, NonFiniteError
 
 BLOCK = 1 << 20
-
-
-class Grouped(NamedTuple):
-    """Compressed sparse rows: row r has `columns[offsets[r]:offsets[r + 1]]` and those values."""
-
-    offsets: Tensor
-    columns: Tensor
-    values: Tensor
-
-    @classmethod
-    def of(cls, matrix: Any) -> "Grouped":
-        """The rows of a SciPy CSR matrix, or the columns of a CSC one."""
-        offsets, columns, values = map(
-            torch.from_numpy, (matrix.indptr, matrix.indices, matrix.data)
-        )
-        return cls(offsets.long(), columns.int(), values)
 
 
 class GrowingArray:
@@ -105,14 +89,3 @@ def as_seconds(times: Any) -> np.ndarray:
 def narrowed(integers: np.ndarray) -> np.ndarray:
     fits = integers.size == 0 or (integers.min() >= -(2**31) and integers.max() < 2**31)
     return integers.astype(np.int32, copy=False) if fits else integers
-
-
-def group(
-    rows: np.ndarray, columns: np.ndarray, values: np.ndarray, shape: tuple[int, int]
-) -> Grouped:
-    """A stable counting sort by row, which keeps repeated pairs."""
-    import scipy.sparse
-
-    entries = scipy.sparse.coo_array((values, (rows, columns)), shape=shape)
-    entries.has_canonical_format = True  # or SciPy would sort each row and add up its repeats
-    return Grouped.of(entries.tocsr())

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from torchls._storage import atomic_write
+from torchls._core.storage import atomic_write
 from torchls.errors import DataError
 
 _GROUPLENS = "https://files.grouplens.org/datasets/movielens"

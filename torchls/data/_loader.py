@@ -8,9 +8,11 @@ import numpy as np
 import torch
 from torch.utils.data import DataLoader, Sampler
 
+from torchls._core.checks import check_integer
+from torchls._core.memory import byte_count
+from torchls._core.sparse_rows import row_offsets, shard_bounds
 from torchls.data._prepared import PreparedRatings
 from torchls.data._ratings import Ratings
-from torchls.data._spans import byte_count, row_offsets, shard_bounds
 from torchls.data._windows import Batch, HeldRatings, Request, Source, StoredRatings, Window
 from torchls.errors import InputError
 
@@ -99,7 +101,7 @@ class RatingsLoader(DataLoader):
 
     def set_epoch(self, epoch: int) -> None:
         """Give the next pass the order of pass `epoch`, counted from 0, as when resuming."""
-        _check_whole("epoch", epoch, 0)
+        check_integer("epoch", epoch, 0, 2**63 - 1)
         self._requests.epoch = epoch
 
     def __len__(self) -> int:
@@ -185,19 +187,10 @@ def _check(ratings: Ratings, batch_size: int, seed: int, shard: object, num_work
             f"ratings must be Ratings, not {type(ratings).__name__}; "
             "make them with read_ratings or Ratings"
         )
-    _check_whole("batch_size", batch_size, 1)
-    _check_whole("seed", seed, 0)
-    _check_whole("num_workers", num_workers, 0)
+    check_integer("batch_size", batch_size, 1, 2**63 - 1)
+    check_integer("seed", seed, 0, 2**63 - 1)
+    check_integer("num_workers", num_workers, 0, 2**63 - 1)
     match shard:
         case (Integral() as index, Integral() as count) if 0 <= int(index) < int(count):
             return
     raise InputError(f"shard must be (index, count) with 0 <= index < count, not {shard!r}")
-
-
-def _check_whole(name: str, value: object, least: int) -> None:
-    if (
-        not isinstance(value, Integral)
-        or isinstance(value, bool)
-        or not least <= int(value) < 2**63
-    ):
-        raise InputError(f"{name} must be a whole number of {least} or more, not {value!r}")

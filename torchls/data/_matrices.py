@@ -6,10 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchls._core.sparse_rows import MAX_ROWS
 from torchls.data._arrays import as_array, as_values
 from torchls.errors import DataError, InputError, NonFiniteError, ShapeError
-
-MAX_ROWS = 2**31 - 1
 
 
 class Entries(NamedTuple):

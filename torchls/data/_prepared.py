@@ -8,11 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchls._storage import StrPath
-from torchls.data._arrays import Grouped
+from torchls._core.sides import SIDES, Side
+from torchls._core.sparse_rows import SparseRows
+from torchls._core.storage import StrPath
 from torchls.data._ids import Ids
 from torchls.data._prepared_file import ArrayFile, write_arrays
-from torchls.data._ratings import SIDES, Ratings, Side, Summary
+from torchls.data._ratings import Ratings, Summary
 from torchls.data._report import Report
 from torchls.data._training_view import TrainingView
 
@@ -66,17 +67,17 @@ class PreparedRatings(Ratings):
     def item_ids(self) -> Ids:  # type: ignore[override]
         return self._read_ids("item")
 
-    def _grouped(self, side: Side) -> Grouped:
-        return Grouped(*(self._mapped(f"by_{side}.{part}") for part in Grouped._fields))
+    def _grouped(self, side: Side) -> SparseRows:
+        return SparseRows(*(self._mapped(f"by_{side}.{part}") for part in SparseRows._fields))
 
     def _offsets(self, side: Side) -> Tensor:
         return self._mapped(f"by_{side}.offsets")
 
-    def _read_rows(self, side: Side, start: int, stop: int) -> Grouped:
+    def _read_rows(self, side: Side, start: int, stop: int) -> SparseRows:
         """Rows `start` to `stop - 1`, with offsets from 0, in memory of their own."""
         offsets = self._offsets(side)[start : stop + 1]
         first, last = int(offsets[0]), int(offsets[-1])
-        return Grouped(
+        return SparseRows(
             offsets - first,
             torch.from_numpy(self._file.read(f"by_{side}.columns", first, last)),
             torch.from_numpy(self._file.read(f"by_{side}.values", first, last)),

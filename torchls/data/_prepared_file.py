@@ -18,7 +18,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from torchls._storage import StrPath, atomic_write
+from torchls._core.storage import StrPath, atomic_write
 from torchls.errors import StoredFileError
 
 MAGIC = b"\x89torchls-ratings"

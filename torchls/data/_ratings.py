@@ -3,23 +3,22 @@
 import math
 import zlib
 from collections.abc import Iterator
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchls._core.sides import Side
+from torchls._core.sparse_rows import SparseRows, group
 from torchls.data import _splits
-from torchls.data._arrays import Grouped, as_seconds, as_values, blocks, group
+from torchls.data._arrays import as_seconds, as_values, blocks
 from torchls.data._frames import frame_columns
 from torchls.data._ids import Ids, encode
 from torchls.data._matrices import Entries, dense_entries, sparse_entries
 from torchls.data._options import Column, Options
 from torchls.data._report import Report
-from torchls.errors import DataError, ShapeError
-
-Side = Literal["user", "item"]
-SIDES: tuple[Side, Side] = ("user", "item")
+from torchls.errors import DataError, InputError, ShapeError
 
 
 class Summary(NamedTuple):
@@ -233,7 +232,7 @@ class Ratings:
         part._has_values = self._has_values
         return part
 
-    def _grouped(self, side: Side) -> Grouped:
+    def _grouped(self, side: Side) -> SparseRows:
         users, items, values = self.user_rows.numpy(), self.item_rows.numpy(), self.values.numpy()
         if side == "user":
             return group(users, items, values, (self.num_users, self.num_items))
@@ -267,3 +266,13 @@ class Ratings:
                 checksum = zlib.crc32(tensor.contiguous().numpy().data, checksum)
             checksums.append(f"{checksum:08x}")
         return "".join(checksums)
+
+
+def check_ratings(name: str, ratings: object) -> None:
+    if not isinstance(ratings, Ratings):
+        raise InputError(
+            f"{name} must be Ratings, not {type(ratings).__name__}; "
+            "make them with read_ratings or Ratings"
+        )
+    if len(ratings) == 0:
+        raise DataError(f"{name} holds no ratings; check the file or the split")

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from torchls._storage import StrPath, check_writable
+from torchls._core.storage import StrPath, check_writable
 from torchls.data._ids import RawId
 from torchls.data._options import Column, Options
 from torchls.data._prepared import PreparedRatings, write_prepared

@@ -1,11 +1,12 @@
 """Which ratings a split holds out. Each function gives one mark per rating."""
 
 from collections.abc import Iterator
-from numbers import Integral, Real
+from numbers import Real
 
 import numpy as np
 import torch
 
+from torchls._core.checks import check_integer
 from torchls.data._arrays import blocks
 from torchls.errors import InputError
 
@@ -19,8 +20,7 @@ def at_random(length: int, fraction: float, seed: int) -> np.ndarray:
 
 
 def fold_numbers(length: int, count: int, seed: int) -> np.ndarray:
-    if not isinstance(count, Integral) or not 2 <= count <= length:
-        raise InputError(f"the number of folds must be from 2 to {length:,}, not {count!r}")
+    check_integer("the number of folds", count, 2, length)
     numbers = np.empty(length, dtype=np.min_scalar_type(count))
     for block, order in _shuffled_blocks(length, seed):
         numbers[block] = (block.start + order) % count
@@ -37,8 +37,7 @@ def latest(times: np.ndarray, fraction: float) -> np.ndarray:
 
 
 def last_of_each(users: np.ndarray, times: np.ndarray | None, count: int) -> np.ndarray:
-    if not isinstance(count, Integral) or count < 1:
-        raise InputError(f"count must be a whole number from 1 up, not {count!r}")
+    check_integer("count", count, 1)
     order = np.lexsort((users,) if times is None else (times, users))
     totals = np.bincount(users)
     ends = np.cumsum(totals)[totals > count]
@@ -78,8 +77,7 @@ def _test_size(length: int, fraction: float) -> int:
 
 def _shuffled_blocks(length: int, seed: int) -> Iterator[tuple[slice, np.ndarray]]:
     """A permutation for each block: one of 100M ratings would take 800 MB and miss the cache."""
-    if not isinstance(seed, Integral):
-        raise InputError(f"seed must be a whole number, not {seed!r}")
+    check_integer("seed", seed, None)
     generator = torch.Generator().manual_seed(int(seed) % 2**64)
     for block in blocks(length):
         order = torch.randperm(block.stop - block.start, generator=generator, device="cpu")

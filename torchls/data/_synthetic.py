@@ -1,12 +1,12 @@
 """Made-up ratings with the long tails of real ones."""
 
 import math
-from numbers import Integral
 
 import numpy as np
 
+from torchls._core.checks import check_integer
+from torchls._core.sparse_rows import MAX_ROWS
 from torchls.data._ids import Ids
-from torchls.data._matrices import MAX_ROWS
 from torchls.data._ratings import Ratings
 from torchls.errors import InputError
 
@@ -74,18 +74,11 @@ def _check(
     num_users: int, num_items: int, num_ratings: int, rank: int, noise: float, seed: int
 ) -> None:
     for name, size in {"num_users": num_users, "num_items": num_items, "rank": rank}.items():
-        if not isinstance(size, Integral) or not 1 <= size <= MAX_ROWS:
-            raise InputError(f"{name} must be a whole number from 1 to {MAX_ROWS:,}, not {size!r}")
-    pairs = int(num_users) * int(num_items)
-    if not isinstance(num_ratings, Integral) or not 1 <= num_ratings <= pairs:
-        raise InputError(
-            f"num_ratings must be a whole number from 1 to the {pairs:,} pairs of users and "
-            f"items, not {num_ratings!r}"
-        )
+        check_integer(name, size, 1, MAX_ROWS)
+    check_integer("num_ratings", num_ratings, 1, int(num_users) * int(num_items))
     if not 0 <= noise < math.inf:
         raise InputError(f"noise must be finite and not negative, not {noise!r}")
-    if not isinstance(seed, Integral):
-        raise InputError(f"seed must be a whole number, not {seed!r}")
+    check_integer("seed", seed, None)
 
 
 def _ratings_per_user(

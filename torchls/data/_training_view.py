@@ -2,8 +2,9 @@
 
 from functools import cached_property
 
-from torchls.data._arrays import Grouped
-from torchls.data._ratings import Ratings, Side, Summary
+from torchls._core.sides import Side
+from torchls._core.sparse_rows import SparseRows
+from torchls.data._ratings import Ratings, Summary
 
 
 class TrainingView(Ratings):
@@ -16,7 +17,7 @@ class TrainingView(Ratings):
         vars(self).update(vars(ratings))
 
     @cached_property
-    def _by_user(self) -> Grouped:
+    def _by_user(self) -> SparseRows:
         return super()._grouped("user")
 
     @cached_property
@@ -26,7 +27,7 @@ class TrainingView(Ratings):
     def _summary(self) -> Summary:
         return self._known_summary
 
-    def _grouped(self, side: Side) -> Grouped:
+    def _grouped(self, side: Side) -> SparseRows:
         if side == "user":
             return self._by_user
         import scipy.sparse
@@ -34,4 +35,4 @@ class TrainingView(Ratings):
         offsets, columns, values = (tensor.numpy() for tensor in self._by_user)
         shape = self.num_users, self.num_items
         # Unlike csr_array, csr_matrix narrows the offsets instead of widening the columns.
-        return Grouped.of(scipy.sparse.csr_matrix((values, columns, offsets), shape).tocsc())
+        return SparseRows.of(scipy.sparse.csr_matrix((values, columns, offsets), shape).tocsc())

@@ -5,16 +5,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchls.errors import NotPositiveDefiniteError
-from torchls.linalg._checks import (
+from torchls._core.autodiff import any_set, full_precision
+from torchls._core.tensor_checks import (
     check_matrix,
     check_symmetric,
     checked_cholesky,
     rank_tolerance,
     refuse,
 )
-from torchls.linalg._transforms import any_set, full_precision
-from torchls.linalg._triangular import diagonal, take_columns
+from torchls._core.tensors import diagonal, take_columns
+from torchls.errors import NotPositiveDefiniteError
 
 # What is left of a semidefinite matrix can pass the rank tolerance by rounding, but not by this.
 _ROUNDING_MARGIN = 16

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchls.linalg._checks import check_finite, check_matrix, rank_tolerance
-from torchls.linalg._transforms import full_precision
-from torchls.linalg._triangular import leading, take_columns
+from torchls._core.autodiff import full_precision
+from torchls._core.tensor_checks import check_finite, check_matrix, rank_tolerance
+from torchls._core.tensors import leading, take_columns
 
 
 class CR(NamedTuple):

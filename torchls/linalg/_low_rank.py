@@ -5,17 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchls._core.autodiff import full_precision, is_tracked
+from torchls._core.checks import check_integer
+from torchls._core.random import generator_for, normals
+from torchls._core.tensor_checks import check_finite, check_matrix, rank_tolerance, refuse
 from torchls.errors import RankError
-from torchls.linalg._checks import (
-    check_finite,
-    check_integer,
-    check_matrix,
-    rank_tolerance,
-    refuse,
-)
-from torchls.linalg._random import generator_for, normals
 from torchls.linalg._sketch import Sketch
-from torchls.linalg._transforms import full_precision, is_tracked
 
 _OVERSAMPLING = 10
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchls.linalg._checks import check_finite, check_matrix, rank_tolerance
-from torchls.linalg._transforms import full_precision, is_tracked, on_plain_tensor
-from torchls.linalg._triangular import diagonal, leading, take_columns, with_positive_diagonal
+from torchls._core.autodiff import full_precision, is_tracked, on_plain_tensor
+from torchls._core.tensor_checks import check_finite, check_matrix, rank_tolerance
+from torchls._core.tensors import diagonal, leading, take_columns, with_positive_diagonal
 
 # From this many columns on, or for a lone matrix, one LAPACK call a member beats a batched loop.
 _LAPACK_COLUMNS = 24

@@ -5,17 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchls._core.autodiff import full_precision
+from torchls._core.checks import check_choice
+from torchls._core.tensor_checks import check_finite, check_matrix, rank_tolerance, refuse
+from torchls._core.tensors import diagonal, identity, with_positive_diagonal
 from torchls.errors import InputError, RankError
-from torchls.linalg._checks import (
-    check_choice,
-    check_finite,
-    check_matrix,
-    rank_tolerance,
-    refuse,
-)
 from torchls.linalg._givens import givens_qr
-from torchls.linalg._transforms import full_precision
-from torchls.linalg._triangular import diagonal, identity, with_positive_diagonal
 
 _ANY_RANK = ("householder", "givens")
 _FULL_RANK = ("mgs", "cgs", "cholesky")

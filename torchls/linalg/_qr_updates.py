@@ -6,20 +6,19 @@ import numpy
 import torch
 from torch import Tensor
 
-from torchls.errors import RankError, ShapeError
-from torchls.linalg._checks import (
+from torchls._core.autodiff import full_precision
+from torchls._core.checks import check_choice, check_integer
+from torchls._core.tensor_checks import (
     broadcast_batch,
-    check_choice,
     check_finite,
-    check_integer,
     check_matrix,
     check_tensors,
     check_vectors,
 )
+from torchls._core.tensors import with_positive_diagonal
+from torchls.errors import RankError, ShapeError
 from torchls.linalg._givens import rotate, rotation
 from torchls.linalg._qr import QR
-from torchls.linalg._transforms import full_precision
-from torchls.linalg._triangular import with_positive_diagonal
 
 _WHICH = ("row", "column")
 

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchls._core.checks import check_integer
+from torchls._core.random import generator_for, uniforms
+from torchls._core.tensor_checks import check_finite, check_tensors, refuse
 from torchls.errors import InputError
-from torchls.linalg._checks import check_finite, check_integer, check_tensors, refuse
-from torchls.linalg._random import generator_for, uniforms
 
 _MAX_BITS = 48  # float64 must hold a code and the fraction that decides its rounding
 

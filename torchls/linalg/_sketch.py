@@ -3,16 +3,11 @@
 import torch
 from torch import Tensor
 
+from torchls._core import random
+from torchls._core.autodiff import full_precision
+from torchls._core.checks import check_choice, check_integer
+from torchls._core.tensor_checks import broadcast_batch, check_finite, check_matrix, check_tensors
 from torchls.errors import InputError, ShapeError
-from torchls.linalg import _random
-from torchls.linalg._checks import (
-    broadcast_batch,
-    check_choice,
-    check_finite,
-    check_integer,
-    check_matrix,
-    check_tensors,
-)
 from torchls.linalg._sketch_sampling import (
     RowSample,
     check_distribution,
@@ -22,9 +17,8 @@ from torchls.linalg._sketch_sampling import (
 )
 from torchls.linalg._sketch_transforms import CountSketch, Dense, Hadamard, Transform
 from torchls.linalg._subspaces import column_basis
-from torchls.linalg._transforms import full_precision
 
-_DENSE = {"gaussian": _random.normals, "sign": _random.signs, "sparse_sign": _random.sparse_signs}
+_DENSE = {"gaussian": random.normals, "sign": random.signs, "sparse_sign": random.sparse_signs}
 _FAST = {"countsketch": CountSketch, "hadamard": Hadamard}
 SAMPLING_KINDS = ("uniform", "norm", "leverage")
 

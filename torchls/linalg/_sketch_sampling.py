@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from torchls._core.random import generator_for, uniforms
+from torchls._core.tensor_checks import broadcast_batch, check_vectors, refuse
 from torchls.errors import InputError
-from torchls.linalg._checks import broadcast_batch, check_vectors, refuse
-from torchls.linalg._random import generator_for, uniforms
 from torchls.linalg._subspaces import column_basis
 
 

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchls.linalg._random import generator_for, integers, signs
-from torchls.linalg._transforms import full_precision
+from torchls._core.autodiff import full_precision
+from torchls._core.random import generator_for, integers, signs
 
 _BLOCK_ENTRIES = 2**20
 # Below this many entries a tensor operation costs more to start than to run.

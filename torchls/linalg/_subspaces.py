@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchls.errors import RankError
-from torchls.linalg._checks import (
+from torchls._core.autodiff import full_precision
+from torchls._core.checks import check_choice
+from torchls._core.tensor_checks import (
     broadcast_batch,
-    check_choice,
     check_finite,
     check_matrix,
     check_shape,
@@ -14,9 +14,9 @@ from torchls.linalg._checks import (
     rank_tolerance,
     refuse,
 )
+from torchls._core.tensors import identity, leading, take_columns
+from torchls.errors import RankError
 from torchls.linalg._pivoted_qr import pivoted_qr
-from torchls.linalg._transforms import full_precision
-from torchls.linalg._triangular import identity, leading, take_columns
 
 _SPANS = ("columns", "rows")
 _COMPLEMENTS = ("left_null", "null")

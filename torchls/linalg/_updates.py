@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchls.errors import NotPositiveDefiniteError, RankError
-from torchls.linalg._checks import (
+from torchls._core.autodiff import full_precision
+from torchls._core.tensor_checks import (
     broadcast_batch,
     check_finite,
     check_matrix,
@@ -12,8 +12,8 @@ from torchls.linalg._checks import (
     rank_tolerance,
     refuse,
 )
-from torchls.linalg._transforms import full_precision
-from torchls.linalg._triangular import diagonal
+from torchls._core.tensors import diagonal
+from torchls.errors import NotPositiveDefiniteError, RankError
 
 
 def cholesky_update(L: Tensor, v: Tensor, *, upper: bool = False, check: bool = True) -> Tensor:

@@ -3,12 +3,13 @@
 import torch
 from torch import Tensor
 
+from torchls._core.autodiff import on_plain_tensor
+from torchls._core.checks import check_number
+from torchls._core.tensor_checks import check_finite, check_matrix, check_shape, refuse
 from torchls.errors import InputError, ShapeError
-from torchls.linalg._checks import check_finite, check_matrix, check_shape, refuse
-from torchls.linalg._transforms import on_plain_tensor
 from torchls.nn._ridge import RidgeModule
 from torchls.solvers import lstsq
-from torchls.solvers._inputs import check_number, like, promote
+from torchls.solvers._inputs import like, promote
 
 
 class FoldIn(RidgeModule):

@@ -5,10 +5,11 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
+from torchls._core.autodiff import full_precision
+from torchls._core.checks import check_integer
+from torchls._core.tensor_checks import check_finite, check_shape
 from torchls.errors import InputError, ShapeError
 from torchls.linalg import truncated_svd
-from torchls.linalg._checks import check_finite, check_integer, check_shape
-from torchls.linalg._transforms import full_precision
 from torchls.solvers._inputs import like, promote
 
 

@@ -3,12 +3,13 @@
 import torch
 from torch import Tensor, nn
 
+from torchls._core.autodiff import full_precision
+from torchls._core.checks import check_integer, check_number
+from torchls._core.tensor_checks import check_finite, check_shape, refuse
+from torchls._core.tensors import identity
 from torchls.errors import NotPositiveDefiniteError, ShapeError
-from torchls.linalg._checks import check_finite, check_integer, check_shape, refuse
-from torchls.linalg._transforms import full_precision
-from torchls.linalg._triangular import identity
 from torchls.solvers._conditioning import column_scales
-from torchls.solvers._inputs import as_weights, check_number, like
+from torchls.solvers._inputs import as_weights, like
 from torchls.solvers._options import Options
 
 # A removal must leave this many rounding errors' worth of every direction.

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torchls.solvers._inputs import check_number
+from torchls._core.checks import check_number
 
 
 class RidgeModule(nn.Module):

@@ -3,16 +3,16 @@
 import torch
 from torch import Tensor
 
-from torchls.errors import InputError, ShapeError
-from torchls.linalg._checks import (
+from torchls._core.autodiff import full_precision
+from torchls._core.checks import check_integer
+from torchls._core.tensor_checks import (
     broadcast_batch,
     check_finite,
-    check_integer,
     check_matrix,
     check_shape,
     refuse,
 )
-from torchls.linalg._transforms import full_precision
+from torchls.errors import InputError, ShapeError
 from torchls.nn._ridge import RidgeModule
 from torchls.solvers import lstsq
 from torchls.solvers._inputs import as_columns, as_weights, like, promote, unmistakable

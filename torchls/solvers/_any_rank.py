@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
+from torchls._core.tensor_checks import check_finite
+from torchls._core.tensors import identity, leading, take_columns
 from torchls.linalg import pivoted_qr
-from torchls.linalg._checks import check_finite
-from torchls.linalg._triangular import identity, leading, take_columns
 from torchls.solvers._conditioning import (
     column_scales,
     largest_entries,

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchls._core.autodiff import any_set, full_precision
+from torchls._core.tensor_checks import check_shape, check_symmetric, refuse
+from torchls._core.tensors import diagonal
 from torchls.errors import NotPositiveDefiniteError
-from torchls.linalg._checks import check_shape, check_symmetric, refuse
-from torchls.linalg._transforms import any_set, full_precision
-from torchls.linalg._triangular import diagonal
 from torchls.solvers._conditioning import column_scales, default_cutoff, largest_entries
 from torchls.solvers._generalized import square_root
 from torchls.solvers._inputs import companion_columns, dense_problem

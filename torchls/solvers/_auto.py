@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from torchls.linalg._triangular import identity
+from torchls._core.tensors import identity
 from torchls.solvers import _cholesky, _qr, _svd
 from torchls.solvers._interface import Factors, Settings
 

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
-from torchls.linalg._checks import check_finite
-from torchls.linalg._triangular import diagonal, identity
+from torchls._core.tensor_checks import check_finite
+from torchls._core.tensors import diagonal, identity
 from torchls.solvers._conditioning import (
     accept_or_refuse,
     clears_cutoff,

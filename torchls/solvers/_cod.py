@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
+from torchls._core.tensors import identity, leading, take_columns
 from torchls.linalg import pivoted_qr
-from torchls.linalg._triangular import identity, leading, take_columns
 from torchls.solvers._any_rank import Revealed, factorize_with
 from torchls.solvers._conditioning import invert_upper
 from torchls.solvers._interface import Factors, Settings

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 from torch.linalg import matrix_norm, solve_triangular, vector_norm
 
+from torchls._core.tensor_checks import rank_tolerance, refuse
+from torchls._core.tensors import identity
 from torchls.errors import RankError
-from torchls.linalg._checks import rank_tolerance, refuse
-from torchls.linalg._triangular import identity
 from torchls.solvers._interface import Factors, Settings
 
 

@@ -3,16 +3,16 @@
 import torch
 from torch import Tensor
 
+from torchls._core.autodiff import full_precision, is_tracked, untracked, variation
+from torchls._core.checks import check_choice, check_integer, check_number
+from torchls._core.tensor_checks import broadcast_batch
 from torchls.errors import InputError, ShapeError
-from torchls.linalg._checks import broadcast_batch, check_choice, check_integer
-from torchls.linalg._transforms import full_precision, is_tracked, untracked, variation
 from torchls.solvers._descent_loop import ITERATES, Stopping, multiplier, run, summarized
 from torchls.solvers._descent_rules import RULES, Quadratic, Tuning, dot, line_descent
 from torchls.solvers._factorization import Factorization
 from torchls.solvers._generalized import square_root
 from torchls.solvers._inputs import (
     as_scalars,
-    check_number,
     companion_columns,
     dense_problem,
     unmistakable,

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchls._core.tensor_checks import refuse
 from torchls.errors import ConvergenceWarning, DivergenceError
-from torchls.linalg._checks import refuse
 from torchls.solvers._descent_rules import Quadratic, dot, length, reciprocal
 
 ITERATES = ("last", "best", "average", "weighted")

@@ -8,7 +8,7 @@ from numpy import broadcast_shapes
 from torch import Tensor
 from torch.linalg import solve_triangular, vector_norm
 
-from torchls.linalg._triangular import identity
+from torchls._core.tensors import identity
 
 
 def gram_schmidt(A: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:

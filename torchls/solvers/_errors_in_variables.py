@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 from torch.linalg import inv_ex, matrix_norm
 
+from torchls._core.autodiff import full_precision, untracked
+from torchls._core.tensor_checks import broadcast_batch
 from torchls.errors import NoSolutionError, ShapeError
-from torchls.linalg._checks import broadcast_batch
-from torchls.linalg._transforms import full_precision, untracked
 from torchls.solvers._conditioning import default_cutoff
 from torchls.solvers._inputs import as_scalars, dense_problem
 from torchls.solvers._interface import stack_rows

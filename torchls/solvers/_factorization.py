@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchls._core.autodiff import any_set, full_precision, is_tracked
+from torchls._core.tensor_checks import broadcast_batch, check_matrix, refuse
 from torchls.errors import InputError, NonFiniteError, ShapeError
-from torchls.linalg._checks import broadcast_batch, check_matrix, refuse
-from torchls.linalg._transforms import any_set, full_precision, is_tracked
 from torchls.solvers._inputs import (
     Columns,
     as_columns,

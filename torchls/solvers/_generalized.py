@@ -5,10 +5,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchls._core.autodiff import full_precision, untracked
+from torchls._core.checks import check_choice
+from torchls._core.tensor_checks import check_shape, checked_cholesky
+from torchls._core.tensors import identity
 from torchls.errors import InputError, RankError
-from torchls.linalg._checks import check_choice, check_shape, checked_cholesky
-from torchls.linalg._transforms import full_precision, untracked
-from torchls.linalg._triangular import identity
 from torchls.solvers import _elliptic, _qr
 from torchls.solvers._conditioning import accept_or_refuse
 from torchls.solvers._inputs import dense_problem

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
+from torchls._core.autodiff import full_precision
+from torchls._core.tensor_checks import broadcast_batch, check_shape, refuse
+from torchls._core.tensors import diagonal
 from torchls.errors import InputError, NoSolutionError
-from torchls.linalg._checks import broadcast_batch, check_shape, refuse
-from torchls.linalg._transforms import full_precision
-from torchls.linalg._triangular import diagonal
 from torchls.solvers import _qr
 from torchls.solvers._inputs import dense_problem, like
 from torchls.solvers._options import Options

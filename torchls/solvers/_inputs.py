@@ -1,15 +1,14 @@
 """Bringing the arguments of a least-squares function to one dtype and one layout."""
 
 import functools
-import math
 import numbers
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchls.errors import InputError, NonFiniteError, ShapeError
-from torchls.linalg._checks import (
+from torchls._core.checks import check_number
+from torchls._core.tensor_checks import (
     broadcast_batch,
     check_finite,
     check_matrix,
@@ -17,6 +16,7 @@ from torchls.linalg._checks import (
     check_tensors,
     refuse,
 )
+from torchls.errors import InputError, NonFiniteError, ShapeError
 
 
 def promote(**tensors: Any) -> list[Any]:
@@ -154,17 +154,6 @@ def weighted_rows(A: Tensor, b: Tensor, weights: Tensor, check: bool) -> tuple[T
     multipliers = row_multipliers(as_weights(weights, A, check))
     broadcast_batch(weights=multipliers.shape[:-2], b=b.shape[:-2])
     return multipliers * A, multipliers * b
-
-
-def check_number(name: str, value: object, *, positive: bool = False) -> None:
-    """`value` is a finite number that is not negative, nor zero if `positive`."""
-    if not isinstance(value, numbers.Real) or isinstance(value, bool):
-        raise InputError(f"{name} must be a number, not {value!r}")
-    number = float(value)
-    if not math.isfinite(number):
-        raise NonFiniteError(f"{name} must be finite, not {value!r}")
-    if number < 0 or (positive and number == 0):
-        raise InputError(f"{name} must be {'above' if positive else 'at least'} 0, not {value!r}")
 
 
 def _is_real(value: object) -> bool:

@@ -18,7 +18,7 @@ import torch
 from numpy import broadcast_shapes
 from torch import Tensor
 
-from torchls.linalg._triangular import identity
+from torchls._core.tensors import identity
 
 
 class Factors(NamedTuple):

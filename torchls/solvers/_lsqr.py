@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from torchls._core.tensor_checks import check_finite
 from torchls.errors import ConvergenceWarning
-from torchls.linalg._checks import check_finite
 from torchls.solvers._conditioning import largest_entries
 from torchls.solvers._direct import from_coordinates, to_coordinates
 from torchls.solvers._interface import Factors, Settings, Solved, stack_rows

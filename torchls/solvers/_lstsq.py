@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchls.linalg._transforms import full_precision
+from torchls._core.autodiff import full_precision
 from torchls.solvers._factorization import Factorization
 from torchls.solvers._operator import LinearOperator
 from torchls.solvers._options import Options

@@ -8,9 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchls._core.autodiff import is_tracked, untracked
+from torchls._core.checks import check_integer
+from torchls._core.tensor_checks import check_finite
 from torchls.errors import InputError, ShapeError
-from torchls.linalg._checks import check_finite, check_integer
-from torchls.linalg._transforms import is_tracked, untracked
 
 
 class LinearOperator:

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from numpy import broadcast_shapes
 from torch import Tensor
 
+from torchls._core.checks import check_choice, check_integer, check_number
+from torchls._core.tensor_checks import rank_tolerance
 from torchls.errors import InputError
-from torchls.linalg._checks import check_choice, check_integer, rank_tolerance
 from torchls.solvers import _direct
 from torchls.solvers._conditioning import default_cutoff
-from torchls.solvers._inputs import check_number
 from torchls.solvers._interface import Factors, Method, Settings, constant_rank
 from torchls.solvers._methods import METHODS
 from torchls.solvers._operator import Matrix

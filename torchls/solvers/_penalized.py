@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from torchls._core.autodiff import full_precision
+from torchls._core.tensor_checks import broadcast_batch, check_matrix, check_shape
 from torchls.linalg import pivoted_qr
-from torchls.linalg._checks import broadcast_batch, check_matrix, check_shape
-from torchls.linalg._transforms import full_precision
 from torchls.solvers._conditioning import column_scales, default_cutoff
 from torchls.solvers._inputs import Columns, as_scalars, dense_problem, promote
 from torchls.solvers._interface import stack_rows

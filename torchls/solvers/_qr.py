@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchls.linalg._checks import check_finite
+from torchls._core.tensor_checks import check_finite
 from torchls.solvers._conditioning import (
     accept_or_refuse,
     clears_cutoff,

@@ -6,8 +6,8 @@ import torch
 from numpy import broadcast_shapes
 from torch import Tensor
 
+from torchls._core.tensor_checks import refuse
 from torchls.errors import RankError, TorchlsError
-from torchls.linalg._checks import refuse
 from torchls.solvers._folding import Folding
 from torchls.solvers._inputs import Columns, unmistakable
 from torchls.solvers._lstsq import lstsq

@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from torchls._core.autodiff import full_precision
+from torchls._core.tensor_checks import broadcast_batch, check_shape
+from torchls._core.tensors import identity
 from torchls.errors import InputError, NoSolutionError
-from torchls.linalg._checks import broadcast_batch, check_shape
-from torchls.linalg._transforms import full_precision
-from torchls.linalg._triangular import identity
 from torchls.solvers._conditioning import column_scales, largest_entries
 from torchls.solvers._inputs import companion_columns, dense_problem, unmistakable, weighted_rows
 from torchls.solvers._interface import stack_rows

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchls._core.autodiff import full_precision, is_tracked, variation
+from torchls._core.tensor_checks import broadcast_batch, refuse
+from torchls._core.tensors import identity
 from torchls.errors import InputError, NoSolutionError, ShapeError
-from torchls.linalg._checks import broadcast_batch, refuse
-from torchls.linalg._transforms import full_precision, is_tracked, variation
-from torchls.linalg._triangular import identity
 from torchls.solvers._conditioning import default_cutoff
 from torchls.solvers._inputs import as_scalars, as_weights, dense_problem, like, unmistakable
 from torchls.solvers._lstsq import factorize

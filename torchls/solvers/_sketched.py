@@ -5,15 +5,16 @@ import math
 import torch
 from torch import Tensor
 
+from torchls._core.autodiff import any_set, full_precision, variation
+from torchls._core.checks import check_integer, check_number
+from torchls._core.random import derive_seed, generator_for, normals
+from torchls._core.tensor_checks import check_finite, refuse
 from torchls.errors import InputError, RankError
 from torchls.linalg import Sketch, quantize, randomized_svd
-from torchls.linalg._checks import check_finite, check_integer, refuse
-from torchls.linalg._random import derive_seed, generator_for, normals
 from torchls.linalg._sketch import SAMPLING_KINDS
-from torchls.linalg._transforms import any_set, full_precision, variation
 from torchls.solvers._conditioning import column_scales, default_cutoff
 from torchls.solvers._factorization import Factorization
-from torchls.solvers._inputs import check_number, dense_problem, unmistakable
+from torchls.solvers._inputs import dense_problem, unmistakable
 from torchls.solvers._lstsq import factorize
 from torchls.solvers._result import LstsqResult, direct_result
 

@@ -13,7 +13,7 @@ from numpy import broadcast_shapes
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torchls.linalg._transforms import (
+from torchls._core.autodiff import (
     full_precision,
     is_tracked,
     mapped_first,

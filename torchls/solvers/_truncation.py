@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
+from torchls._core.autodiff import is_tracked, untracked, variation
+from torchls._core.tensor_checks import check_finite, refuse
+from torchls._core.tensors import leading
 from torchls.errors import InputError
-from torchls.linalg._checks import check_finite, refuse
-from torchls.linalg._transforms import is_tracked, untracked, variation
-from torchls.linalg._triangular import leading
 from torchls.solvers._conditioning import largest_entries, solve_error
 from torchls.solvers._interface import Factors, Settings
 from torchls.solvers._svd import count_above, thin_svd

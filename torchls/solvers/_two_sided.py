@@ -2,9 +2,9 @@
 
 from torch import Tensor
 
+from torchls._core.autodiff import full_precision
+from torchls._core.tensor_checks import broadcast_batch, check_finite, check_matrix
 from torchls.errors import ShapeError
-from torchls.linalg._checks import broadcast_batch, check_finite, check_matrix
-from torchls.linalg._transforms import full_precision
 from torchls.solvers._inputs import promote
 from torchls.solvers._reduction import solve_columns
 from torchls.solvers._result import LstsqResult

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.distributions import InverseGamma, MultivariateNormal, Normal, StudentT
 
+from torchls._core.checks import check_integer
+from torchls._core.tensors import with_positive_diagonal
 from torchls.errors import InputError
-from torchls.linalg._checks import check_integer
-from torchls.linalg._triangular import with_positive_diagonal
 from torchls.stats._factor import full_rank_factor, inverse, triangular_factor
 from torchls.stats._inputs import (
     ArrayLike,

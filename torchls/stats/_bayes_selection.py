@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchls.linalg._checks import check_integer
+from torchls._core.checks import check_integer
 from torchls.stats._factor import inverse
 from torchls.stats._inputs import ArrayLike, as_vector, check_positive, require, seeded
 from torchls.stats._laws import standard_gamma, standard_normal

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchls._core.checks import check_integer
 from torchls.errors import InputError
-from torchls.linalg._checks import check_integer
 from torchls.stats._criteria import CRITERIA
 from torchls.stats._fit import Fit
 from torchls.stats._inputs import ArrayLike, as_vector, check_aligned, read_data, seeded

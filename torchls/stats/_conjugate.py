@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Beta, Dirichlet, Gamma
 
+from torchls._core.tensor_checks import broadcast_batch
 from torchls.errors import InputError, ShapeError
-from torchls.linalg._checks import broadcast_batch
 from torchls.stats._inputs import ArrayLike, as_tensor, require
 
 Prior = TypeVar("Prior", Beta, Dirichlet, Gamma)

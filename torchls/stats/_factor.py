@@ -7,9 +7,9 @@ inverse, which cannot cancel, and IRLS weights X a block at a time instead of co
 import torch
 from torch import Tensor
 
+from torchls._core.tensor_checks import rank_tolerance
+from torchls._core.tensors import identity, with_positive_diagonal
 from torchls.errors import RankError
-from torchls.linalg._checks import rank_tolerance
-from torchls.linalg._triangular import identity, with_positive_diagonal
 from torchls.solvers import lstsq
 from torchls.stats._inputs import Columns
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, lgamma
 
+from torchls._core.checks import check_choice
 from torchls.errors import InputError
-from torchls.linalg._checks import check_choice
 from torchls.stats._inputs import check_positive, require
 from torchls.stats._links import POSITIVE, REALS, UNIT, Interval, Link, find_link
 

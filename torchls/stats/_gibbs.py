@@ -2,7 +2,7 @@
 
 import torch
 
-from torchls.linalg._checks import check_integer
+from torchls._core.checks import check_integer
 from torchls.stats._factor import triangular_factor
 from torchls.stats._inputs import ArrayLike, read_data, seeded
 from torchls.stats._laws import standard_gamma, standard_normal

@@ -6,8 +6,8 @@ from typing import Any, Literal, overload
 import torch
 from torch import Tensor
 
+from torchls._core.checks import check_choice, check_integer
 from torchls.errors import ConvergenceWarning, InputError
-from torchls.linalg._checks import check_choice, check_integer
 from torchls.stats._factor import check_tall
 from torchls.stats._families import Family, find_family
 from torchls.stats._glm_fit import GLMFit

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Normal
 
+from torchls._core.autodiff import full_precision
+from torchls._core.checks import check_choice, check_integer
 from torchls.errors import InputError, NotPositiveDefiniteError, ShapeError
-from torchls.linalg._checks import check_choice, check_integer
-from torchls.linalg._transforms import full_precision
 from torchls.stats._inputs import (
     ArrayLike,
     Columns,

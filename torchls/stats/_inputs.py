@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchls._core.checks import check_integer
 from torchls.errors import InputError, NonFiniteError, ShapeError
-from torchls.linalg._checks import check_integer
 
 # A tensor, NumPy array, nested list, series or data frame. The frame libraries are optional.
 ArrayLike: TypeAlias = Any

@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor, nn
 
+from torchls._core.autodiff import full_precision
+from torchls._core.checks import check_integer
+from torchls._core.tensor_checks import check_matrix, check_shape
 from torchls.errors import ShapeError
-from torchls.linalg._checks import check_integer, check_matrix, check_shape
-from torchls.linalg._transforms import full_precision
 from torchls.stats._inputs import ArrayLike, as_tensor, check_positive, require
 
 

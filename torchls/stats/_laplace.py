@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.autograd.functional import hessian, jacobian
 from torch.distributions import Distribution, MultivariateNormal
 
+from torchls._core.checks import check_integer
 from torchls.errors import ConvergenceWarning, InputError, NotPositiveDefiniteError, ShapeError
-from torchls.linalg._checks import check_integer
 from torchls.stats._inputs import ArrayLike, as_tensor, check_positive
 
 LogDensity = Callable[[Tensor], Tensor]

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 import torch
 from torch import Tensor
 
+from torchls._core.checks import check_choice, check_integer
+from torchls._core.tensors import with_positive_diagonal
 from torchls.errors import InputError, NoSolutionError
-from torchls.linalg._checks import check_choice, check_integer
-from torchls.linalg._triangular import with_positive_diagonal
 from torchls.solvers import lstsq
 from torchls.stats._criteria import gaussian_llf
 from torchls.stats._estimates import HypothesisTest, Prediction

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.special import ndtri
 
+from torchls._core.checks import check_choice
 from torchls.errors import InputError
-from torchls.linalg._checks import check_choice
 
 Elementwise = Callable[[Tensor], Tensor]
 Interval = tuple[float, float]

@@ -1,7 +1,8 @@
 """Ordinary, weighted and generalized least squares."""
 
+from torchls._core.checks import check_choice
+from torchls._core.tensor_checks import checked_cholesky
 from torchls.errors import InputError, ShapeError
-from torchls.linalg._checks import check_choice, checked_cholesky
 from torchls.stats._factor import check_tall
 from torchls.stats._inputs import (
     ArrayLike,

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from torchls._core.tensor_checks import checked_cholesky
 from torchls.errors import InputError, ShapeError
-from torchls.linalg._checks import checked_cholesky
 from torchls.stats._inputs import ArrayLike, as_tensor, as_vector, check_positive
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchls.linalg._checks import check_choice
+from torchls._core.checks import check_choice
 from torchls.stats._criteria import CRITERIA, gaussian_llf, information_criterion
 from torchls.stats._inputs import ArrayLike, check_alpha
 from torchls.stats._laws import f_pvalue

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchls.data._matrices import MAX_ROWS
+from torchls._core.sparse_rows import MAX_ROWS
 from torchls.data._options import Options
 from torchls.data._reading.chunks import Converter, Task
 from torchls.data._reading.quoting import BLANKS

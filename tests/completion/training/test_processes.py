@@ -1,0 +1,166 @@
+"""Training in several real processes, on loopback."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+
+import pytest
+import torch
+
+import torchls
+from tests.completion.fits import TRAINERS, pairs, small_split
+from tests.completion.training import processes
+from torchls._core.storage import read_tensors
+from torchls.completion.training.half_step import HalfStep
+from torchls.completion.training.processes import Processes
+from torchls.completion.training.resources import Resources
+from torchls.errors import InputError, TorchlsError
+
+SETTINGS = {"rank": 5, "epochs": 5, "dtype": torch.float64, "device": "cpu"}
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+def work(job, number, count, port, *arguments):
+    """Run a job in the environment that torchrun would give it."""
+    environment = {"RANK": number, "WORLD_SIZE": count, "MASTER_PORT": port}
+    os.environ |= {name: str(value) for name, value in environment.items()}
+    os.environ |= {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": socket.if_indextoname(1)}
+    torch.set_num_threads(1)
+    job(number, *arguments)
+
+
+def start(job, count, *arguments):
+    port = free_port()
+    return [processes.start(work, job, n, count, port, *arguments) for n in range(count)]
+
+
+def run(job, count, *arguments):
+    assert [processes.exit_code(p) for p in start(job, count, *arguments)] == [0] * count
+
+
+def lopsided():
+    """Nearly all ratings are one user's, and there are two users: shards are uneven or empty."""
+    return torchls.Ratings([0] * 9 + [1], [*range(9), 0], [1.0, 2, 3, 4, 5, 4, 3, 2, 1, 5])
+
+
+def fit_all(number, folder):
+    train, valid = small_split()
+    prepared = torchls.read_ratings(folder / "prepared")
+    for method, trainer in TRAINERS.items():
+        fits = {
+            "plain": trainer(**SETTINGS).fit(train, valid),
+            "torch": trainer(**SETTINGS, backend="torch").fit(train),
+            "streamed": trainer(**SETTINGS, memory_budget="10kB").fit(prepared),
+            "lopsided": trainer(**SETTINGS).fit(lopsided()),
+        }
+        for case, model in fits.items():
+            model.save(folder / f"{method}-{case}-{number}")
+
+
+@pytest.fixture(scope="module", params=[2, 3])
+def fits(request, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("fits")
+    torchls.data.prepare(small_split()[0], folder / "prepared")
+    run(fit_all, request.param, folder)
+    return lambda name: [torchls.load(folder / f"{name}-{n}") for n in range(request.param)]
+
+
+@pytest.mark.parametrize("case", ["plain", "torch", "streamed", "lopsided"])
+@pytest.mark.parametrize("method", TRAINERS)
+def test_all_processes_end_with_the_model_that_one_would_train(fits, method, case):
+    first, *others = fits(f"{method}-{case}")
+    for other in others:
+        torch.testing.assert_close(other.state_dict(), first.state_dict(), rtol=0, atol=0)
+    train, test = (lopsided(), lopsided()) if case == "lopsided" else small_split()
+    alone = TRAINERS[method](**SETTINGS).fit(train)
+    if method == "sgd":  # the order of the steps differs
+        assert first.evaluate(test)["rmse"] == pytest.approx(alone.evaluate(test)["rmse"], rel=0.1)
+    else:
+        torch.testing.assert_close(first.predict(*pairs(test)), alone.predict(*pairs(test)))
+
+
+def test_each_process_holds_its_share_of_the_ratings():
+    train, _ = small_split()
+    cpu, held = torch.device("cpu"), []
+    for number in range(3):
+        place = Resources("native", cpu, torch.float32, Processes(cpu, number, 3), None)
+        (solver,) = HalfStep(train, "item", place)._solvers()
+        held.append(solver.rows.values.untyped_storage().nbytes() // 4)
+    assert sum(held) == len(train)
+    assert max(held) - min(held) <= 2 * train._counts("item").max()
+
+
+def fit_until_lost(number, method, path):
+    with pytest.raises(TorchlsError, match="start the job again"):
+        TRAINERS[method](**SETTINGS | {"epochs": 10**6}).fit(small_split()[0], checkpoint=path)
+
+
+def resume(number, method, epochs, path):
+    model = TRAINERS[method](**SETTINGS | {"epochs": epochs}).fit(small_split()[0], checkpoint=path)
+    model.save(f"{path}-{number}")
+
+
+@pytest.mark.parametrize(("method", "victim"), [("als", 1), ("gibbs", 0), ("sgd", 2)])
+def test_a_killed_worker_ends_the_job_and_fewer_processes_resume_it(method, victim, tmp_path):
+    path = tmp_path / "checkpoint"
+
+    def epochs_done():
+        return len(read_tensors(path, "checkpoint", 1)[1]["history"]) if path.exists() else 0
+
+    workers = start(fit_until_lost, 3, method, path)
+    processes.wait_for(lambda: epochs_done() >= 3)
+    workers[victim].kill()
+    codes = [processes.exit_code(worker) for worker in workers]
+    assert codes == [-signal.SIGKILL if number == victim else 0 for number in range(3)]
+
+    epochs = epochs_done() + 3
+    run(resume, 2, method, epochs, path)
+    train, test = small_split()
+    resumed, alone = (
+        torchls.load(f"{path}-1"),
+        TRAINERS[method](**SETTINGS | {"epochs": epochs}).fit(train),
+    )
+    assert len(resumed.history) == epochs
+    tolerance = 0.1 if method == "sgd" else 1e-6
+    assert resumed.evaluate(test)["rmse"] == pytest.approx(alone.evaluate(test)["rmse"], tolerance)
+
+
+def disagree(number, folder):
+    train, _ = small_split()
+    with pytest.raises(InputError, match="different ratings or settings"):
+        torchls.ALS(rank=2 + number, device="cpu").fit(train)
+    path = folder / str(number)
+    torchls.ALS(rank=2, epochs=1 + number, distributed=False, device="cpu").fit(train, None, path)
+    with pytest.raises(InputError, match="shared path"):
+        torchls.ALS(rank=2, device="cpu").fit(train, checkpoint=path)
+
+
+def test_processes_that_disagree_all_fail(tmp_path):
+    run(disagree, 2, tmp_path)
+
+
+def test_torchrun_starts_the_same_command(tmp_path):
+    train, test = small_split()
+    torchls.data.prepare(train, tmp_path / "train")
+    torchls.data.prepare(test, tmp_path / "test")
+    torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    torchrun += ["--master-addr=127.0.0.1", f"--master-port={free_port()}"]
+    command = ["-m", "torchls", "train", "train", "--test=test", "--out=model", "--json"]
+    done = subprocess.run(
+        [*torchrun, *command, "--device=cpu"],
+        cwd=tmp_path,
+        env=os.environ | {"GLOO_SOCKET_IFNAME": socket.if_indextoname(1)},
+        stdout=subprocess.PIPE,
+        timeout=processes.PATIENCE,
+        check=True,
+    )
+    assert isinstance(json.loads(done.stdout), dict)  # one process printed
+    expected = torchls.ALS(device="cpu").fit(train).evaluate(test)["rmse"]
+    assert torchls.load(tmp_path / "model").evaluate(test)["rmse"] == pytest.approx(expected, 1e-5)

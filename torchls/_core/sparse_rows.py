@@ -1,0 +1,71 @@
+"""Compressed sparse rows, and cutting them into shards and blocks."""
+
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+MAX_ROWS = 2**31 - 1  # and columns
+
+
+class SparseRows(NamedTuple):
+    """A sparse matrix: row r has the entries `offsets[r]` up to `offsets[r + 1]`."""
+
+    offsets: Tensor  # int64 [rows + 1]
+    columns: Tensor  # int32 [entries]
+    values: Tensor  # [entries]
+
+    @classmethod
+    def of(cls, matrix: Any) -> "SparseRows":
+        """The rows of a SciPy CSR matrix, or the columns of a CSC one."""
+        offsets, columns, values = map(
+            torch.from_numpy, (matrix.indptr, matrix.indices, matrix.data)
+        )
+        return cls(offsets.long(), columns.int(), values)
+
+
+def group(
+    rows: np.ndarray, columns: np.ndarray, values: np.ndarray, shape: tuple[int, int]
+) -> SparseRows:
+    """A stable counting sort by row, which keeps repeated pairs."""
+    import scipy.sparse
+
+    entries = scipy.sparse.coo_array((values, (rows, columns)), shape=shape)
+    entries.has_canonical_format = True  # or SciPy would sort each row and add up its repeats
+    return SparseRows.of(entries.tocsr())
+
+
+def check_pattern(name: str, offsets: Tensor, columns: Tensor, shape: tuple[int, int]) -> None:
+    """Raise ValueError unless stored offsets and columns are safe to index with."""
+    if not (
+        (offsets.dtype, columns.dtype) == (torch.int64, torch.int32)
+        and offsets.shape == (shape[0] + 1,)
+        and columns.shape == (int(offsets[-1]),)
+        and int(offsets[0]) == 0
+        and bool((offsets[1:] >= offsets[:-1]).all())
+    ):
+        raise ValueError(f"the offsets of its {name} are out of order")
+    if len(columns) and not 0 <= int(columns.min()) <= int(columns.max()) < shape[1]:
+        raise ValueError(f"one of its {name} does not exist")
+
+
+def row_offsets(counts: Tensor) -> Tensor:
+    """Where the entries of rows with these counts start, then the end."""
+    return torch.cat([counts.new_zeros(1), counts.cumsum(0)])
+
+
+def shard_bounds(offsets: Tensor, shards: int) -> list[int]:
+    """Where each of `shards` runs of rows with about equally many entries starts, then the end."""
+    cuts = [int(offsets[-1]) * shard // shards for shard in range(1, shards)]
+    return [0, *np.searchsorted(offsets.numpy(), cuts).tolist(), len(offsets) - 1]
+
+
+def block_spans(offsets: Tensor, start: int, stop: int, entries: int) -> list[tuple[int, int]]:
+    """Runs of rows with at most `entries` entries each. A longer row is a run by itself."""
+    sorted_offsets, bounds = offsets.numpy(), [start]
+    while bounds[-1] < stop:
+        fitting = sorted_offsets.searchsorted(sorted_offsets[bounds[-1]] + entries, "right") - 1
+        bounds.append(min(stop, max(int(fitting), bounds[-1] + 1)))
+    return list(itertools.pairwise(bounds))

@@ -1,0 +1,57 @@
+"""Lets pickles find classes and functions under the private names that a release gave them.
+
+`torch.save` records the module that defines each object. Entries here are never removed.
+"""
+
+import importlib
+import sys
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+# A module that is gone, and the one that has its names now...
+_MODULES = {
+    "completion._als": "completion.trainers.als",
+    "completion._gibbs": "completion.trainers.gibbs",
+    "completion._implicit": "completion.trainers.implicit",
+    "completion._model": "completion.models.factorization",
+    "completion._objective": "completion.models.objective",
+    "completion._recommend": "completion.ranking.top_items",
+    "completion._seen": "completion.models.seen",
+    "completion._sgd": "completion.trainers.sgd.trainer",
+    "completion._spread": "completion.models.posterior",
+}
+# ...but for these, which went elsewhere or were renamed.
+_NAMES = {
+    "completion._model.load": "completion.load",
+    "completion._spread.Spread": "completion.models.posterior.Posterior",
+}
+
+
+class _Finder:
+    """Python asks it only for modules that it has not found itself."""
+
+    def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
+        old = name.removeprefix("torchls.")
+        is_package = any(module.startswith(f"{old}.") for module in _MODULES)
+        if old == name or not (is_package or old in _MODULES):
+            return None
+        return ModuleSpec(name, self, is_package=is_package)  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        """An ordinary empty module will do."""
+
+    def exec_module(self, module: ModuleType) -> None:
+        old = module.__name__.removeprefix("torchls.")
+
+        def find(name: str) -> Any:
+            if name.startswith("__") or old not in _MODULES:
+                raise AttributeError(name)
+            home, _, name = _NAMES.get(f"{old}.{name}", f"{_MODULES[old]}.{name}").rpartition(".")
+            return getattr(importlib.import_module(f"torchls.{home}"), name)
+
+        vars(module)["__getattr__"] = find
+
+
+def install() -> None:
+    sys.meta_path.append(_Finder())

@@ -1,0 +1,5 @@
+"""Best-first lists and their metrics. They take scores, and know no model."""
+
+from torchls.completion.ranking.top_items import TopItems
+
+__all__ = ["TopItems"]

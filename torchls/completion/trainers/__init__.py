@@ -1,0 +1,8 @@
+"""The training methods."""
+
+from torchls.completion.trainers.als import ALS
+from torchls.completion.trainers.gibbs import Gibbs
+from torchls.completion.trainers.implicit import ImplicitALS
+from torchls.completion.trainers.sgd.trainer import SGD
+
+__all__ = ["ALS", "SGD", "Gibbs", "ImplicitALS"]

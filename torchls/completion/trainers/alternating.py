@@ -1,0 +1,64 @@
+"""Alternating least squares, for explicit and implicit feedback alike."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+
+from torchls._core.checks import check_choice, check_integer
+from torchls._core.sides import SIDES
+from torchls.completion.models.factorization import MatrixFactorization
+from torchls.completion.models.objective import Objective
+from torchls.completion.trainers.factorizing import FactorizingTrainer
+from torchls.completion.training.half_step import HalfStep
+from torchls.completion.training.resources import Resources
+from torchls.completion.training.run import Run
+from torchls.data import Ratings
+
+_MAX_CG_STEPS = 10_000
+# An exact solve costs no more than a few CG steps up to this rank...
+_EXACT_RANK = 16
+# ...and an exact epoch of so many multiplications takes about a hundredth of a second.
+_EXACT_PRODUCTS = 2**28
+
+
+@dataclass(frozen=True, kw_only=True)
+class AlternatingTrainer(FactorizingTrainer):
+    solver: str = "auto"
+    cg_steps: int = 3
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("solver", self.solver, ("auto", "cholesky", "cg"))
+        check_integer("cg_steps", self.cg_steps, 1, _MAX_CG_STEPS)
+        self._objective()
+
+    @abstractmethod
+    def _objective(self) -> Objective: ...
+
+    def _start(self, train: Ratings, model: MatrixFactorization, resources: Resources) -> Run:
+        return _AlternatingRun(train, model, resources, 0 if self._exact(train) else self.cg_steps)
+
+    def _exact(self, train: Ratings) -> bool:
+        if self.solver != "auto":
+            return self.solver == "cholesky"
+        rows = train.num_users + train.num_items
+        products = (len(train) + rows * self.rank // 6) * self.rank**2
+        return self.rank <= _EXACT_RANK or products <= _EXACT_PRODUCTS
+
+
+class _AlternatingRun(Run):
+    _model: MatrixFactorization
+
+    def __init__(
+        self, train: Ratings, model: MatrixFactorization, resources: Resources, cg_steps: int
+    ) -> None:
+        self._model, self._count, self._cg_steps = model, len(train), cg_steps
+        targets = model._objective.targets
+        self._half_steps = {side: HalfStep(train, side, resources, targets) for side in SIDES}
+        self.figure = model._objective.figure
+
+    def epoch(self, number: int) -> float:
+        model = self._model
+        for side, half_step in self._half_steps.items():
+            problem = model._row_problem(side, self._cg_steps)
+            squared_error = half_step.solve(problem, model._table(side))
+        return model._objective.loss(squared_error / self._count, float(model.scale))

@@ -1,0 +1,78 @@
+"""What the trainers of a `MatrixFactorization` share: its rank, and training by epochs."""
+
+import json
+from abc import abstractmethod
+from dataclasses import dataclass
+
+from torchls._core.checks import check_integer, check_number
+from torchls.completion.models.factorization import MAX_RANK, MatrixFactorization
+from torchls.completion.trainers.warm_start import copy_learned
+from torchls.completion.training.epochs import EpochLoop, Stopping
+from torchls.completion.training.resources import Resources
+from torchls.completion.training.run import Run
+from torchls.completion.training.trainer import Job, Trainer
+from torchls.data import Ratings
+from torchls.errors import InputError
+
+
+@dataclass(frozen=True, kw_only=True)
+class FactorizingTrainer(Trainer[MatrixFactorization]):
+    """Learns factors, epoch by epoch.
+
+    Args:
+        rank: Length of a factor, at most 4096.
+        epochs: Passes over the ratings. All of them run unless `tolerance` or `patience` is set.
+        tolerance: Stop once an epoch changes the training loss by no more than this share.
+        patience: Stop once so many epochs have not improved on `valid`, and return the best one.
+    """
+
+    rank: int = 32
+    epochs: int = 12
+    tolerance: float | None = None
+    patience: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_integer("rank", self.rank, 1, MAX_RANK)
+        check_integer("epochs", self.epochs, 1)
+        if self.tolerance is not None:
+            check_number("tolerance", self.tolerance)
+        if self.patience is not None:
+            check_integer("patience", self.patience, 1)
+
+    @abstractmethod
+    def _new_model(self, train: Ratings, resources: Resources) -> MatrixFactorization:
+        """The untrained model, with its objective."""
+
+    @abstractmethod
+    def _start(self, train: Ratings, model: MatrixFactorization, resources: Resources) -> Run: ...
+
+    def _fit(self, job: Job) -> MatrixFactorization:
+        if self.patience is not None and job.valid is None:
+            raise InputError("patience needs validation ratings; pass valid, or use tolerance")
+        model, processes = self._new_model(job.train, job.resources), job.resources.processes
+        start = None if job.start is None else copy_learned(job.start, model)
+        identity = self._identity(job, start)
+        processes.require_same(
+            json.dumps([identity, int(self.epochs), job.checkpoint is None]),
+            "the processes have different ratings or settings; give them all the same, or "
+            "set distributed=False to train a separate model in each",
+        )
+        run = self._start(job.train, model, job.resources.measured())
+        stopping = Stopping(self.epochs, self.tolerance, self.patience)
+        loop = EpochLoop(model, run, stopping, processes, job.valid)
+        loop.run(job.checkpoint, identity, type(self).__name__, self.progress)
+        return model
+
+    def _untrained(
+        self, train: Ratings, resources: Resources, *, biases: bool, standardize: bool
+    ) -> MatrixFactorization:
+        return MatrixFactorization.from_ratings(
+            train,
+            self.rank,
+            biases=biases,
+            standardize=standardize,
+            seed=int(self.seed),
+            device=resources.device,
+            dtype=resources.dtype,
+        )

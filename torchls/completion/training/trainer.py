@@ -1,0 +1,135 @@
+"""The settings and the `fit` that all trainers share."""
+
+import dataclasses
+import json
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, TypeVar
+
+import torch
+
+from torchls._core.checks import check_choice, check_flags, check_seed
+from torchls._core.memory import byte_count
+from torchls._core.storage import StrPath
+from torchls.completion.models import Recommender
+from torchls.completion.training.processes import Processes
+from torchls.completion.training.resources import Resources
+from torchls.data import Ratings
+from torchls.data.internal import check_ratings, for_training
+from torchls.errors import DataError
+from torchls.kernels import BACKENDS, choose
+
+Model = TypeVar("Model", bound=Recommender)
+
+# A checkpoint can be resumed with other values of these.
+_FREE_SETTINGS = {"epochs", "backend", "device", "distributed", "memory_budget", "progress"}
+
+
+@dataclass(frozen=True)
+class Job:
+    """What one call of `fit` was given, and what it runs on."""
+
+    train: Ratings
+    valid: Ratings | None
+    checkpoint: StrPath | None
+    start: Recommender | None
+    resources: Resources
+
+
+@dataclass(frozen=True, kw_only=True)
+class Trainer(ABC, Generic[Model]):
+    """A trainer holds settings only. All trainers have these.
+
+    Args:
+        seed: Fixes the result on a given backend and machine; on CUDA, up to rounding.
+        backend: "auto", "torch", "native" or "triton". "auto" is native on the CPU, else torch.
+        device: By default CUDA where there is one, else the CPU.
+        dtype: `torch.float32` or `torch.float64`.
+        memory_budget: Bytes, or a size like "512MB". Ratings beyond it are streamed in blocks.
+        distributed: Train together with the other processes, where torchrun or the program has
+            set up several. Each of them must then call `fit`, with the same ratings.
+        progress: Show a progress bar. By default only on a terminal.
+    """
+
+    seed: int = 0
+    backend: str = "auto"
+    device: torch.device | str | None = None
+    dtype: torch.dtype = torch.float32
+    memory_budget: int | str | None = None
+    distributed: bool = True
+    progress: bool | None = None
+
+    _needs_values: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        check_seed(self.seed)
+        check_choice("backend", self.backend, BACKENDS)
+        check_choice("dtype", self.dtype, (torch.float32, torch.float64))
+        check_flags(distributed=self.distributed, progress=self.progress or False)
+        self._budget_bytes()
+
+    def fit(
+        self,
+        train: Ratings,
+        valid: Ratings | None = None,
+        checkpoint: StrPath | None = None,
+        *,
+        model: Recommender | None = None,
+    ) -> Model:
+        """Train a new model and return it, on the trainer's device.
+
+        Args:
+            train: The ratings to learn.
+            valid: Held-out ratings, judged after each epoch into `model.history`.
+            checkpoint: A file that is written after each epoch. If it exists, training resumes
+                from it; more `epochs` than before carry it further.
+            model: Start from this model's rows, for the ids that it knows. It is not changed.
+        """
+        self._check_ratings(train, valid)
+        job = Job(for_training(train), valid, checkpoint, model, self._resources())
+        with torch.no_grad(), torch.autocast(job.resources.device.type, enabled=False):
+            return self._fit(job)
+
+    @abstractmethod
+    def _fit(self, job: Job) -> Model: ...
+
+    def _identity(self, job: Job, start: str | None = None) -> dict[str, Any]:
+        """What a checkpoint and all processes must share. `start` is the starting model's mark."""
+        if job.checkpoint is None and job.resources.processes.count == 1:
+            return {}
+        names = [field.name for field in dataclasses.fields(self)]
+        identity = {
+            "method": type(self).__name__,
+            "the training data": _describe(job.train),
+            "the validation data": None if job.valid is None else _describe(job.valid),
+            "the starting model": start,
+            **{name: getattr(self, name) for name in names if name not in _FREE_SETTINGS},
+        }
+        return json.loads(json.dumps(identity, default=_plain))
+
+    def _resources(self) -> Resources:
+        backend, device = choose(self.backend, self.device)
+        processes = Processes.join(device) if self.distributed else Processes(device)
+        return Resources(backend, processes.device, self.dtype, processes, self._budget_bytes())
+
+    def _budget_bytes(self) -> int | None:
+        budget = self.memory_budget
+        return None if budget is None else byte_count("memory_budget", budget)
+
+    def _check_ratings(self, train: Ratings, valid: Ratings | None) -> None:
+        for name, ratings in {"train": train, "valid": train if valid is None else valid}.items():
+            check_ratings(name, ratings)
+            if self._needs_values and not ratings._has_values:
+                raise DataError(
+                    f"{name} has no rating values for {type(self).__name__} to predict; name the "
+                    "value column, or use ImplicitALS (method 'implicit') for clicks"
+                )
+
+
+def _describe(ratings: Ratings) -> str:
+    return f"{len(ratings):,} ratings with checksum {ratings._fingerprint()}"
+
+
+def _plain(setting: Any) -> Any:
+    """NumPy's numbers and torch's dtypes, as JSON can hold them."""
+    return setting.item() if hasattr(setting, "item") else str(setting)

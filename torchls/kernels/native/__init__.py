@@ -1,0 +1,1 @@
+"""What the native kernels share: the C++ groundwork, and tensors as its buffers."""

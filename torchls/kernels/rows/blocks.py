@@ -1,0 +1,105 @@
+"""Lays sparse rows out as padded dense blocks, for batched tensor operations.
+
+Tensors here are cut with `narrow` and `index_select`: unlike `[]`, those work on the fake CUDA
+tensors that test this code where there is no GPU.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchls._core.sparse_rows import SparseRows
+from torchls.kernels.rows.problem import RowProblem
+
+_CPU_BLOCK_BYTES = 8 << 20  # small enough for the cache
+_DEVICE_BLOCK_BYTES = 1 << 30
+_COPIES_PER_BLOCK = 4  # the gathered factors and their temporaries
+_MOST_ROWS = 2**16 - 1  # the height of a CUDA grid, past which batched routines have failed
+_LEAST_FILLED = 0.75  # a block's shortest row over its longest
+
+
+class Piece(NamedTuple):
+    """Entries of a block's rows. Each adds `weight * q q'` to a matrix and `pull * q` to a
+    right-hand side; padding adds nothing."""
+
+    factors: Tensor  # [rows, length, rank]
+    pulls: Tensor  # [rows, length]
+    weights: Tensor | None  # [rows, length]; None where all are 1
+
+    def weigh(self, columns: Tensor) -> Tensor:
+        return columns if self.weights is None else columns * self.weights.unsqueeze(2)
+
+    def error_at_zero(self) -> Tensor:
+        return (self.pulls.square() if self.weights is None else self.pulls).sum(1)
+
+
+class Block(NamedTuple):
+    """Rows of similar length."""
+
+    numbers: Tensor  # int64 [rows]
+    starts: Tensor
+    lengths: Tensor
+    longest: int
+    piece_length: int  # longer rows are gathered in several pieces
+
+    def pieces(self, rows: SparseRows, problem: RowProblem) -> Iterator[Piece]:
+        """At least one piece, even for empty rows."""
+        for start in range(0, max(self.longest, 1), self.piece_length):
+            stop = min(start + self.piece_length, self.longest)
+            places = torch.arange(start, stop, device=self.numbers.device)
+            present = places < self.lengths.unsqueeze(1)
+            entries = ((self.starts.unsqueeze(1) + places) * present).flatten()
+            yield _gather(rows, problem, entries, present)
+
+
+class RowsByLength:
+    """Some rows of a matrix in order of falling length, with the lengths known to the host."""
+
+    def __init__(self, offsets: Tensor, device: torch.device, numbers: Tensor | None = None):
+        lengths = offsets.diff()
+        numbers = torch.arange(len(lengths), device="cpu") if numbers is None else numbers
+        lengths, order = lengths[numbers].sort(descending=True, stable=True)
+        numbers = numbers[order]
+        self._negated_lengths = (-lengths).numpy()  # ascending, as searchsorted needs
+        self.numbers, self.starts, self.lengths = (
+            part.to(device, non_blocking=True) for part in (numbers, offsets[numbers], lengths)
+        )
+
+    def blocks(
+        self, fixed: Tensor, work_bytes: int | None, most_rows: int = _MOST_ROWS
+    ) -> Iterator[Block]:
+        rank = fixed.shape[1]
+        factors_per_block = _block_bytes(fixed.device, work_bytes) // (rank * fixed.itemsize)
+        start = 0
+        while start < len(self._negated_lengths):
+            longest = -int(self._negated_lengths[start])
+            shortest = int(np.ceil(longest * _LEAST_FILLED))
+            similar = int(self._negated_lengths.searchsorted(-shortest, side="right")) - start
+            count = min(similar, most_rows, max(1, factors_per_block // max(longest, rank)))
+            numbers, starts, lengths = (
+                part.narrow(0, start, count) for part in (self.numbers, self.starts, self.lengths)
+            )
+            yield Block(numbers, starts, lengths, longest, max(factors_per_block, rank))
+            start += count
+
+
+def _block_bytes(device: torch.device, work_bytes: int | None) -> int:
+    limit = _CPU_BLOCK_BYTES if device.type == "cpu" else _DEVICE_BLOCK_BYTES
+    return limit if work_bytes is None else min(limit, work_bytes // _COPIES_PER_BLOCK)
+
+
+def _gather(rows: SparseRows, problem: RowProblem, entries: Tensor, present: Tensor) -> Piece:
+    columns = rows.columns.index_select(0, entries)
+    values = rows.values.index_select(0, entries).to(problem.fixed.dtype)
+    targets = (values - problem.shift) * problem.scale
+    if problem.fixed_biases is not None:
+        targets = targets - problem.fixed_biases.index_select(0, columns)
+    targets = targets.view(present.shape) * present
+    factors = problem.fixed.index_select(0, columns).view(*present.shape, problem.fixed.shape[1])
+    factors.mul_(present.unsqueeze(2))
+    if problem.shared_gram is None:
+        return Piece(factors, targets, None)
+    return Piece(factors, (1 + targets) * (targets > 0), targets.abs())

@@ -1,0 +1,80 @@
+"""The one operation behind ALS, implicit ALS, Gibbs sampling and fold-in."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True, kw_only=True)
+class RowProblem:
+    """A small ridge problem for each sparse row.
+
+    An entry in column j has the factor q = fixed[j] and the target t = (value - shift) * scale.
+    A row with n entries gets the factor x and the bias b that minimize
+
+        sum (t - fixed_biases[j] - b - x'q)^2
+          + (penalty + penalty_per_entry * n) |x|^2 + bias_penalty * b^2.
+
+    With `shared_gram` = fixed' fixed the feedback is implicit. Then there are no biases, and the
+    sum runs over all columns: (1 + |t|) ([t > 0] - x'q)^2, with t = 0 where there is no entry.
+
+    `cg_steps` of conjugate gradients start from the factor that the row has; 0 solves exactly.
+    """
+
+    fixed: Tensor  # [columns, rank]
+    fixed_biases: Tensor | None = None  # [columns]
+    shared_gram: Tensor | None = None  # [rank, rank]
+    shift: float = 0.0
+    scale: float = 1.0
+    penalty: float = 0.0
+    penalty_per_entry: float = 0.0
+    bias_penalty: float = 0.0
+    cg_steps: int = 0
+
+    @property
+    def penalized(self) -> bool:
+        return self.penalty > 0 or self.penalty_per_entry > 0
+
+    @property
+    def pivot_floor(self) -> float:
+        """A Cholesky pivot below this share of its diagonal entry leaves the row unsolved.
+
+        With no penalty to bound the pivots, rounding can make a zero one look quite large.
+        """
+        epsilon = torch.finfo(self.fixed.dtype).eps
+        return 64 * epsilon if self.penalized else 4 * epsilon**0.5
+
+    def double(self) -> "RowProblem":
+        fixed = self.fixed.double()
+        return dataclasses.replace(
+            self,
+            fixed=fixed,
+            fixed_biases=None if self.fixed_biases is None else self.fixed_biases.double(),
+            shared_gram=None if self.shared_gram is None else fixed.T @ fixed,
+        )
+
+
+class Unknowns(NamedTuple):
+    """What a solve overwrites.
+
+    Two more tensors turn an exact solve into a Gaussian draw of (b, x); give both or neither. The
+    penalties then measure the distance from `centers`, and the solution moves by L'\\noise, where
+    LL' is the matrix of the normal equations.
+    """
+
+    factors: Tensor  # [rows, rank]
+    biases: Tensor | None = None  # [rows]
+    centers: Tensor | None = None  # [rows, 1 + rank]
+    noise: Tensor | None = None  # [rows, 1 + rank]
+
+    def narrow(self, start: int, stop: int) -> "Unknowns":
+        cut = (None if part is None else part.narrow(0, start, stop - start) for part in self[1:])
+        return Unknowns(self.factors.narrow(0, start, stop - start), *cut)
+
+
+class Outcome(NamedTuple):
+    errors: Tensor  # [rows]: the sum of squares at the solution, without the penalties
+    unsolved: Tensor  # bool [rows]: too near singular for Cholesky's method, and left as it was
