@@ -1,6 +1,6 @@
 """Write synthetic ratings in the Netflix Prize's text format, by default at the Prize's size.
 
-python scripts/benchmarks/netflix_files.py FOLDER [--users N --items N --ratings N]
+scripts/benchmark netflix_files FOLDER [--users N --items N --ratings N]
 """
 
 import argparse

@@ -14,7 +14,7 @@ import time
 from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
-CONFIG = HERE.parent.parent / "configs" / "netflix.toml"
+CONFIG = HERE.parents[2] / "configs" / "netflix.toml"
 
 SPLIT = """
 import sys, torchls

@@ -1,6 +1,6 @@
 """Times one epoch of a user's own loop on RatingsLoader, and on a DataLoader of a TensorDataset.
 
-    python scripts/benchmarks/own_loop.py
+    scripts/benchmark own_loop
 
 Only the loader differs. The time includes shuffling, forward, backward and the optimizer's step.
 """
@@ -9,10 +9,10 @@ import argparse
 from functools import partial
 
 import torch
-from timing import race, report
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchls
+from scripts.benchmarks.timing import race, report
 from torchls.data import Ratings, RatingsLoader, synthetic_ratings
 
 

@@ -9,12 +9,12 @@ from functools import partial
 
 import cmfrec
 import numpy as np
-import workload
 from implicit.cpu.als import AlternatingLeastSquares
 from threadpoolctl import threadpool_limits
-from timing import report, seconds, take_turns
 
 import torchls
+from scripts.benchmarks import workload
+from scripts.benchmarks.timing import report, seconds, take_turns
 
 PARTS = ["cg", "cholesky", "target"]
 TARGET_MARGIN = 1.01  # the fixed RMSE is this times that of 12 exact epochs

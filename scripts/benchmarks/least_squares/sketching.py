@@ -1,6 +1,6 @@
 """Sketched solves against `torch.linalg.lstsq`, and the randomized SVD against scikit-learn's.
 
-python scripts/benchmarks/sketching.py [countsketch] [precondition] [svd] [--rounds N]
+scripts/benchmark sketching [countsketch] [precondition] [svd] [--rounds N]
 """
 
 import argparse
@@ -9,10 +9,10 @@ from typing import Any
 
 import torch
 from sklearn.utils.extmath import randomized_svd as sklearn_svd
-from timing import race, report
 from torch import Tensor
 
 import torchls
+from scripts.benchmarks.timing import race, report
 from torchls.linalg import randomized_svd
 
 TORCH = "torch.linalg.lstsq"

@@ -1,6 +1,6 @@
 """Times an SGD epoch against libmf's, and compares their test RMSE.
 
-    python scripts/benchmarks/sgd.py PATH/TO/mf-train
+    scripts/benchmark sgd PATH/TO/mf-train
 
 Build mf-train with AVX and OpenMP. An epoch's time is the median over one run, so reading and
 set-up count for neither side; for libmf it is the time between two lines of its log. The timed
@@ -19,10 +19,10 @@ from pathlib import Path
 import pyarrow
 import pyarrow.csv
 import torch
-import workload
-from timing import report
 
 import torchls
+from scripts.benchmarks import workload
+from scripts.benchmarks.timing import report
 from torchls.data import Ratings
 
 # libmf's -l2, and our reg and reg_per_rating. The first are the defaults.

@@ -1,8 +1,8 @@
 """Reading speed against pandas.read_csv plus factorize, and the time and memory of one read.
 
-python scripts/benchmarks/reading.py write FOLDER    # CSV files of 1M and 10M rows
-python scripts/benchmarks/reading.py race FILE...
-python scripts/benchmarks/reading.py measure PATH    # any format; run it once per path
+scripts/benchmark reading write FOLDER    # CSV files of 1M and 10M rows
+scripts/benchmark reading race FILE...
+scripts/benchmark reading measure PATH    # any format; run it once per path
 """
 
 import argparse
@@ -15,8 +15,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
-from timing import race, report, seconds
 
+from scripts.benchmarks.timing import race, report, seconds
 from torchls.data import read_ratings, synthetic_ratings
 
 SHAPES = {"1m": (6_000, 3_700, 1_000_000), "10m": (72_000, 10_700, 10_000_000)}

@@ -7,10 +7,10 @@ import time
 import myfm
 import numpy as np
 import scipy.sparse
-import workload
-from timing import report, take_turns
 
 import torchls
+from scripts.benchmarks import workload
+from scripts.benchmarks.timing import report, take_turns
 
 
 def myfm_sweep(train: torchls.Ratings, rank: int) -> float:

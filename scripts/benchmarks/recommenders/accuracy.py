@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 import torch
-import workload
 from implicit.cpu.als import AlternatingLeastSquares
 from threadpoolctl import threadpool_limits
 
 import torchls
+from scripts.benchmarks import workload
 from torchls import Ratings
 
 

@@ -1,6 +1,6 @@
 """`torchls.lstsq` beside torch and SciPy: speed, and correct digits on NIST's certified problems.
 
-python scripts/benchmarks/lstsq.py [--nist FOLDER] [--only tall batched backward] [--rounds 3]
+scripts/benchmark lstsq [--nist FOLDER] [--only tall batched backward] [--rounds 3]
 """
 
 import argparse
@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 import scipy.linalg
 import torch
-from timing import race, report
 
 import torchls
+from scripts.benchmarks.timing import race, report
 
 
 def random_problem(*shape: int, dtype: torch.dtype) -> tuple[torch.Tensor, torch.Tensor]:

@@ -1,12 +1,12 @@
 """Top 10 unseen items for every user, against implicit's `recommend` on the same factors."""
 
 import numpy as np
-import workload
 from implicit.cpu.als import AlternatingLeastSquares
 from threadpoolctl import threadpool_limits
-from timing import race, report
 
 import torchls
+from scripts.benchmarks import workload
+from scripts.benchmarks.timing import race, report
 
 
 def main() -> None:

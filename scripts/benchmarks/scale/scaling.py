@@ -4,10 +4,10 @@ import argparse
 from functools import partial
 
 import torch
-import workload
-from timing import take_turns
 
 import torchls
+from scripts.benchmarks import workload
+from scripts.benchmarks.timing import take_turns
 
 
 def main() -> None:

@@ -1,6 +1,6 @@
 """Logistic and Poisson regression against statsmodels' GLM, at both libraries' default settings.
 
-Usage: python scripts/benchmarks/glm.py [--rows N] [--columns P] [--family NAME] [--rounds R]
+Usage: scripts/benchmark glm [--rows N] [--columns P] [--family NAME] [--rounds R]
 """
 
 import argparse
@@ -9,8 +9,8 @@ import numpy as np
 import statsmodels.api as sm
 import torch
 from threadpoolctl import threadpool_limits
-from timing import race, report
 
+from scripts.benchmarks.timing import race, report
 from torchls import stats
 
 FAMILIES = {"binomial": sm.families.Binomial, "poisson": sm.families.Poisson}
