@@ -1,3 +1,5 @@
+import csv
+import io
 import json
 from typing import NamedTuple
 
@@ -7,6 +9,8 @@ import torch
 from tests.completion.untrained import named_ratings, triples
 from torchls import ALS, read_ratings
 from torchls.cli import main
+
+SMALL = "--synthetic-users 60 --synthetic-items 40 --synthetic-ratings 900"
 
 
 class Outcome(NamedTuple):
@@ -49,3 +53,7 @@ def torchls(capsys):
         return Outcome(status, *capsys.readouterr())
 
     return run
+
+
+def table(text):
+    return list(csv.DictReader(io.StringIO(text)))

@@ -117,8 +117,7 @@ def test_version_and_help_do_not_import_torch():
     script = """
 import sys
 from torchls.cli import _main
-names = [command.__name__.rpartition("._")[2] for command in _main._COMMANDS]
-for argv in [["--version"], ["--help"], *([name, "--help"] for name in names)]:
+for argv in [["--version"], ["--help"], *([name, "--help"] for name in _main._COMMANDS)]:
     assert _main.main(argv) == 0
 assert not {"torch", "numpy"} & set(sys.modules)
 """

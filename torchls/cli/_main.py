@@ -1,6 +1,7 @@
 """Runs a subcommand, and turns whatever stops it into one line and an exit status."""
 
 import argparse
+import importlib
 import os
 import sys
 import warnings
@@ -8,22 +9,11 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import torchls
-from torchls.cli import (
-    _backends,
-    _evaluate,
-    _inspect,
-    _predict,
-    _prepare,
-    _recommend,
-    _train,
-    _tune,
-)
 from torchls.cli._options import UsageError, suggestion
 from torchls.cli._output import complain, process_number
 from torchls.errors import TorchlsError
 
-# Each has `add_parser(commands) -> ArgumentParser` and `run(args)`, which may return a status.
-_COMMANDS = (_train, _evaluate, _predict, _recommend, _inspect, _tune, _prepare, _backends)
+_COMMANDS = ("train", "evaluate", "predict", "recommend", "inspect", "tune", "prepare", "backends")
 
 _FAILED, _MISUSED, _INTERRUPTED, _BROKEN_PIPE = 1, 2, 130, 141
 
@@ -75,7 +65,8 @@ def _run(argv: list[str]) -> int:
     parser = _Parser(prog="torchls", description="Train and use matrix-factorization recommenders.")
     parser.add_argument("--version", action="version", version=f"torchls {torchls.__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for command in _COMMANDS:
+    for name in _COMMANDS:
+        command = importlib.import_module(f"torchls.cli._commands.{name}")
         command.add_parser(commands).set_defaults(run=command.run)
     try:
         if not argv or argv[0] not in commands.choices:

@@ -3,7 +3,7 @@
 import argparse
 import difflib
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -43,15 +43,19 @@ class Option:
 
 
 def add_command(
-    commands: argparse._SubParsersAction, synopsis: str, summary: str | None, details: str = ""
+    commands: argparse._SubParsersAction,
+    synopsis: str,
+    summary: str | None,
+    groups: Mapping[str, Iterable[Option]],
+    details: str = "",
 ) -> argparse.ArgumentParser:
-    """`synopsis` is the command's name followed by its arguments."""
-    return commands.add_parser(
-        synopsis.split()[0],
-        usage=f"torchls {synopsis} [options]",
-        help=summary,
-        description=f"{summary} {details}",
-    )
+    """`synopsis` is the command's name followed by its arguments; `groups` are options by title."""
+    usage, description = f"torchls {synopsis} [options]", f"{summary} {details}"
+    name = synopsis.split()[0]
+    parser = commands.add_parser(name, usage=usage, help=summary, description=description)
+    for title, options in groups.items():
+        add_group(parser, title, options)
+    return parser
 
 
 def add_group(parser: argparse.ArgumentParser, title: str, options: Iterable[Option]) -> None:
@@ -103,5 +107,6 @@ def number_or_pair(text: str) -> float | tuple[float, ...]:
 DEFAULT_K = 10
 
 JSON = Option("json", bool, "print JSON instead of text")
+OUT = Option("out", path, "write here instead of to standard output", "FILE")
 DEVICE = Option("device", str, "cpu, cuda, cuda:1...; default: CUDA if there is one", "NAME")
 THREADS = Option("threads", _thread_count, "CPU threads; default: torch's choice")

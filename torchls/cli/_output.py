@@ -1,6 +1,8 @@
 """What the commands print: messages, JSON, aligned tables and CSV."""
 
+import argparse
 import csv
+import itertools
 import json
 import os
 import re
@@ -87,7 +89,7 @@ def check_outputs(outputs: Mapping[str, str | None], inputs: Iterable[str | None
 
 
 @contextmanager
-def destination(path: str | None) -> Iterator[TextIO]:
+def _destination(path: str | None) -> Iterator[TextIO]:
     """Standard output, or a file that appears only once it is whole."""
     from torchls._core.storage import atomic_write
 
@@ -98,13 +100,18 @@ def destination(path: str | None) -> Iterator[TextIO]:
         yield file
 
 
-def write_csv(file: TextIO, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    writer = csv.writer(file, lineterminator="\n")
-    writer.writerow(header)
-    writer.writerows(rows)
+def write_results(
+    args: argparse.Namespace, header: list[str], rows: Iterable[Any], entries: Iterable[Any]
+) -> None:
+    """The rows as CSV, or with --json the entries. Only one of the two is iterated."""
+    with _destination(args.out) as file:
+        if args.json:
+            _write_json_list(file, entries)
+        else:
+            csv.writer(file, lineterminator="\n").writerows(itertools.chain([header], rows))
 
 
-def write_json_list(file: TextIO, entries: Iterable[Mapping[str, Any]]) -> None:
+def _write_json_list(file: TextIO, entries: Iterable[Mapping[str, Any]]) -> None:
     """One JSON array, an entry to a line, without holding them all."""
     file.write("[")
     for position, entry in enumerate(entries):

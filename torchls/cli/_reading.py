@@ -3,10 +3,10 @@
 import argparse
 from typing import TYPE_CHECKING
 
-from torchls.cli._options import DEVICE, THREADS, Option, given, path
+from torchls.cli._options import Option, add_group, given
 
 if TYPE_CHECKING:
-    from torchls import MatrixFactorization, Ratings
+    from torchls import Ratings
 
 RATINGS_HELP = "a file, several files, a folder, - for standard input, or a data set's name"
 
@@ -30,37 +30,16 @@ RATING_OPTIONS = (
     Option("bad_lines", str, "what to do with a bad line", choices=["error", "skip"]),
 )
 
-TITLES = Option("titles", path, "a file of item ids and titles, to show beside the ids", "FILE")
-MODEL_OPTIONS = (DEVICE, THREADS)
+
+def add_ratings(parser: argparse.ArgumentParser, nargs: str = "+") -> None:
+    parser.add_argument("ratings", nargs=nargs, metavar="RATINGS", help=RATINGS_HELP)
+    add_group(parser, "reading files", RATING_OPTIONS)
 
 
 def read(source: str | list[str], args: argparse.Namespace) -> "Ratings":
     from torchls.data import read_ratings
 
     return read_ratings(source, **given(args, RATING_OPTIONS))
-
-
-def read_titles(file: str | None) -> dict[str, str] | None:
-    """Titles by the text of their item's id."""
-    from torchls import data
-
-    return None if file is None else {str(i): title for i, title in data.read_titles(file).items()}
-
-
-def load_model(args: argparse.Namespace) -> "MatrixFactorization":
-    from torchls import load
-    from torchls.kernels import choose
-
-    use_threads(args)
-    _, device = choose("torch", args.device)
-    return load(args.model, device=device)
-
-
-def use_threads(args: argparse.Namespace) -> None:
-    import torch
-
-    if args.threads is not None:
-        torch.set_num_threads(args.threads)
 
 
 def counts(ratings: "Ratings") -> dict[str, int]:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from torchls.cli._options import Option, add_group, count, given
 from torchls.cli._output import Console
-from torchls.cli._reading import RATING_OPTIONS, RATINGS_HELP, describe, read
+from torchls.cli._reading import RATING_OPTIONS, RATINGS_HELP, add_ratings, describe, read
 
 if TYPE_CHECKING:
     from torchls import Ratings
@@ -24,8 +24,7 @@ SOURCE_RIVALS = ({"ratings"}, {option.name for option in _SYNTHETIC})
 
 
 def add_source(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("ratings", nargs="*", metavar="RATINGS", help=RATINGS_HELP)
-    add_group(parser, "reading files", RATING_OPTIONS)
+    add_ratings(parser, nargs="*")
     add_group(parser, "synthetic ratings, used when there is no RATINGS", _SYNTHETIC)
 
 

@@ -5,22 +5,27 @@ import os
 import time
 from typing import TYPE_CHECKING, Any
 
-from torchls.cli._config import CONFIG, apply_config
-from torchls.cli._evaluate import METRIC_OPTIONS, check_metric_options, judge
-from torchls.cli._held_out import (
+from torchls.cli._commands.evaluate import METRIC_OPTIONS, check_metric_options, judge
+from torchls.cli._commands.recommend import recommendations
+from torchls.cli._model import TITLES, read_titles
+from torchls.cli._options import JSON, Option, add_command, path
+from torchls.cli._output import Console, aligned, check_outputs
+from torchls.cli._training.config import CONFIG, apply_config
+from torchls.cli._training.held_out import (
     HELD_OUT_OPTIONS,
     HELD_OUT_RIVALS,
     Parts,
     having_seen_all,
     read_parts,
 )
-from torchls.cli._options import JSON, Option, add_command, add_group, path
-from torchls.cli._output import Console, aligned, check_outputs
-from torchls.cli._plot import check_can_plot, plot_history
-from torchls.cli._reading import TITLES, read_titles
-from torchls.cli._recommend import recommendations
-from torchls.cli._source import SOURCE_OPTIONS, SOURCE_RIVALS, add_source, source_files
-from torchls.cli._trainers import TRAINER_OPTIONS, make_trainer, method_name, training_console
+from torchls.cli._training.plot import check_can_plot, plot_history
+from torchls.cli._training.source import SOURCE_OPTIONS, SOURCE_RIVALS, add_source, source_files
+from torchls.cli._training.trainers import (
+    TRAINER_OPTIONS,
+    make_trainer,
+    method_name,
+    training_console,
+)
 
 if TYPE_CHECKING:
     from torchls import MatrixFactorization
@@ -39,12 +44,14 @@ _ACCURACY = (*HELD_OUT_OPTIONS, *METRIC_OPTIONS)
 
 
 def add_parser(commands: argparse._SubParsersAction) -> argparse.ArgumentParser:
+    groups = {
+        "config and output": [CONFIG, *_FILES],
+        "accuracy": _ACCURACY,
+        "training; each method has its own defaults": TRAINER_OPTIONS,
+    }
     parser = add_command(
-        commands, "train [RATINGS ...]", __doc__, "With no RATINGS it uses synthetic ones."
+        commands, "train [RATINGS ...]", __doc__, groups, "With no RATINGS it uses synthetic ones."
     )
-    add_group(parser, "config and output", [CONFIG, *_FILES])
-    add_group(parser, "accuracy", _ACCURACY)
-    add_group(parser, "training; each method has its own defaults", TRAINER_OPTIONS)
     add_source(parser)
     return parser
 

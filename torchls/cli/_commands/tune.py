@@ -6,20 +6,16 @@ import itertools
 import statistics
 from typing import TYPE_CHECKING, Any
 
-from torchls.cli._config import CONFIG, apply_config
-from torchls.cli._options import (
-    JSON,
-    Option,
-    UsageError,
-    add_command,
-    add_group,
-    count,
-    number,
-    several,
-)
+from torchls.cli._options import JSON, Option, UsageError, add_command, count, number, several
 from torchls.cli._output import aligned
-from torchls.cli._source import SOURCE_OPTIONS, SOURCE_RIVALS, add_source, read_source
-from torchls.cli._trainers import TRAINER_OPTIONS, make_trainer, method_name, training_console
+from torchls.cli._training.config import CONFIG, apply_config
+from torchls.cli._training.source import SOURCE_OPTIONS, SOURCE_RIVALS, add_source, read_source
+from torchls.cli._training.trainers import (
+    TRAINER_OPTIONS,
+    make_trainer,
+    method_name,
+    training_console,
+)
 
 if TYPE_CHECKING:
     from torchls import Ratings
@@ -39,11 +35,13 @@ _RIVALS = [SOURCE_RIVALS, ({"rank"}, {"ranks"}), ({"reg"}, {"regs"})]
 
 
 def add_parser(commands: argparse._SubParsersAction) -> argparse.ArgumentParser:
+    groups = {
+        "searching": [CONFIG, *_SEARCH],
+        "training; each method has its own defaults": _TRAINER_OPTIONS,
+    }
     parser = add_command(
-        commands, "tune [RATINGS ...]", __doc__, "Judges by RMSE, or NDCG@10 for implicit."
+        commands, "tune [RATINGS ...]", __doc__, groups, "Judges by RMSE, or NDCG@10 for implicit."
     )
-    add_group(parser, "searching", [CONFIG, *_SEARCH])
-    add_group(parser, "training; each method has its own defaults", _TRAINER_OPTIONS)
     add_source(parser)
     return parser
 

@@ -2,19 +2,16 @@
 
 import argparse
 
-from torchls.cli._options import JSON, add_command, add_group, path
+from torchls.cli._options import JSON, add_command, path
 from torchls.cli._output import Console, check_outputs
-from torchls.cli._reading import RATING_OPTIONS, RATINGS_HELP, counts, describe, read
+from torchls.cli._reading import add_ratings, counts, describe, read
 
 
 def add_parser(commands: argparse._SubParsersAction) -> argparse.ArgumentParser:
-    parser = add_command(
-        commands, "prepare RATINGS ... --out FILE", __doc__, "Every command reads it as RATINGS."
-    )
-    parser.add_argument("ratings", nargs="+", metavar="RATINGS", help=RATINGS_HELP)
+    synopsis, details = "prepare RATINGS ... --out FILE", "Every command reads it as RATINGS."
+    parser = add_command(commands, synopsis, __doc__, {"output": [JSON]}, details)
     parser.add_argument("--out", type=path, required=True, metavar="FILE", help="the prepared file")
-    JSON.add_to(parser)
-    add_group(parser, "reading files", RATING_OPTIONS)
+    add_ratings(parser)
     return parser
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from torchls.cli._options import Option, UsageError, fraction, path
 from torchls.cli._output import Console
 from torchls.cli._reading import read
-from torchls.cli._source import read_source
+from torchls.cli._training.source import read_source
 from torchls.errors import DataError
 
 if TYPE_CHECKING:

@@ -5,6 +5,7 @@ import dataclasses
 from typing import TYPE_CHECKING
 
 import torchls
+from torchls.cli._model import use_threads
 from torchls.cli._options import (
     DEVICE,
     THREADS,
@@ -17,7 +18,6 @@ from torchls.cli._options import (
     whole,
 )
 from torchls.cli._output import Console, process_number
-from torchls.cli._reading import use_threads
 from torchls.errors import InputError
 
 if TYPE_CHECKING:

@@ -4,9 +4,9 @@ import argparse
 import dataclasses
 from typing import TYPE_CHECKING, Any
 
-from torchls.cli._options import JSON, Option, add_command, add_group, whole
+from torchls.cli._options import JSON, Option, add_command, whole
 from torchls.cli._output import Console, aligned, rounded
-from torchls.cli._reading import RATING_OPTIONS, RATINGS_HELP, counts, read
+from torchls.cli._reading import add_ratings, counts, read
 
 if TYPE_CHECKING:
     from torchls import Ratings
@@ -22,10 +22,9 @@ _LABELS = {
 
 
 def add_parser(commands: argparse._SubParsersAction) -> argparse.ArgumentParser:
-    parser = add_command(commands, "inspect RATINGS ...", __doc__)
-    parser.add_argument("ratings", nargs="+", metavar="RATINGS", help=RATINGS_HELP)
-    add_group(parser, "output", [Option("rows", whole, f"rows to show; default: {_ROWS}"), JSON])
-    add_group(parser, "reading files", RATING_OPTIONS)
+    groups = {"output": [Option("rows", whole, f"rows to show; default: {_ROWS}"), JSON]}
+    parser = add_command(commands, "inspect RATINGS ...", __doc__, groups)
+    add_ratings(parser)
     return parser
 
 

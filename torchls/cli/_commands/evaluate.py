@@ -4,18 +4,10 @@ import argparse
 import warnings
 from typing import TYPE_CHECKING
 
-from torchls.cli._options import (
-    DEFAULT_K,
-    JSON,
-    Option,
-    UsageError,
-    add_command,
-    add_group,
-    count,
-    number,
-)
+from torchls.cli._model import MODEL_OPTIONS, load_model
+from torchls.cli._options import DEFAULT_K, Option, UsageError, add_command, count, number
 from torchls.cli._output import Console, metric_lines
-from torchls.cli._reading import MODEL_OPTIONS, RATING_OPTIONS, RATINGS_HELP, load_model, read
+from torchls.cli._reading import add_ratings, read
 from torchls.errors import DataWarning
 
 if TYPE_CHECKING:
@@ -28,11 +20,10 @@ METRIC_OPTIONS = (
 
 
 def add_parser(commands: argparse._SubParsersAction) -> argparse.ArgumentParser:
-    parser = add_command(commands, "evaluate MODEL RATINGS ...", __doc__)
+    groups = {"evaluating": [*METRIC_OPTIONS, *MODEL_OPTIONS]}
+    parser = add_command(commands, "evaluate MODEL RATINGS ...", __doc__, groups)
     parser.add_argument("model", metavar="MODEL", help="a saved model")
-    parser.add_argument("ratings", nargs="+", metavar="RATINGS", help=RATINGS_HELP)
-    add_group(parser, "evaluating", [*METRIC_OPTIONS, JSON, *MODEL_OPTIONS])
-    add_group(parser, "reading files", RATING_OPTIONS)
+    add_ratings(parser)
     return parser
 
 

@@ -5,16 +5,10 @@ import warnings
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
-from torchls.cli._options import JSON, Option, UsageError, add_command, add_group, given, path
-from torchls.cli._output import (
-    as_text_cells,
-    check_outputs,
-    destination,
-    rounded,
-    write_csv,
-    write_json_list,
-)
-from torchls.cli._reading import MODEL_OPTIONS, RATING_OPTIONS, load_model
+from torchls.cli._model import MODEL_OPTIONS, load_model
+from torchls.cli._options import OUT, Option, UsageError, add_command, given
+from torchls.cli._output import as_text_cells, check_outputs, rounded, write_results
+from torchls.cli._reading import RATING_OPTIONS
 from torchls.errors import DataWarning
 
 if TYPE_CHECKING:
@@ -24,22 +18,20 @@ _PAIRS_AT_A_TIME = 2**16
 
 _OPTIONS = (
     Option("std", bool, "add each prediction's standard deviation (gibbs models)"),
-    Option("out", path, "write here instead of to standard output", "FILE"),
-    JSON,
+    OUT,
     *MODEL_OPTIONS,
 )
 
 
 def add_parser(commands: argparse._SubParsersAction) -> argparse.ArgumentParser:
+    groups = {"predicting": _OPTIONS, "reading files": RATING_OPTIONS}
     parser = add_command(
-        commands, "predict MODEL PAIRS ...", __doc__, "Writes CSV, in the file's order."
+        commands, "predict MODEL PAIRS ...", __doc__, groups, "Writes CSV, in the file's order."
     )
     parser.add_argument("model", metavar="MODEL", help="a saved model")
     parser.add_argument(
         "pairs", nargs="+", metavar="PAIRS", help="a ratings, probe or qualifying file, or -"
     )
-    add_group(parser, "predicting", _OPTIONS)
-    add_group(parser, "reading files", RATING_OPTIONS)
     return parser
 
 
@@ -58,11 +50,7 @@ def run(args: argparse.Namespace) -> None:
 
     header = ["user", "item", "prediction", "std"] if args.std else ["user", "item", "prediction"]
     rows = _rows(model, users, items, args)
-    with destination(args.out) as file:
-        if args.json:
-            write_json_list(file, (dict(zip(header, row, strict=True)) for row in rows))
-        else:
-            write_csv(file, header, rows)
+    write_results(args, header, rows, (dict(zip(header, row, strict=True)) for row in rows))
 
 
 def _rows(

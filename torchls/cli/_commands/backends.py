@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 from typing import TYPE_CHECKING
 
+from torchls.cli._model import use_threads
 from torchls.cli._options import (
     DEVICE,
     JSON,
@@ -11,12 +12,11 @@ from torchls.cli._options import (
     Option,
     UsageError,
     add_command,
-    add_group,
     count,
     whole,
 )
 from torchls.cli._output import Console, complain
-from torchls.cli._reading import counts, describe, use_threads
+from torchls.cli._reading import counts, describe
 from torchls.errors import InputError
 
 if TYPE_CHECKING:
@@ -43,9 +43,7 @@ _LINE = "  {:<8} {:<7} {:<18} {:>10} {:>10}  {}"
 
 def add_parser(commands: argparse._SubParsersAction) -> argparse.ArgumentParser:
     details = "The reference is the torch backend in float64 on the CPU. Exits with 1 on a fault."
-    parser = add_command(commands, "backends", __doc__, details)
-    add_group(parser, "what to try", _OPTIONS)
-    return parser
+    return add_command(commands, "backends", __doc__, {"what to try": _OPTIONS}, details)
 
 
 def run(args: argparse.Namespace) -> int:

@@ -6,25 +6,9 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
-from torchls.cli._options import (
-    DEFAULT_K,
-    JSON,
-    Option,
-    add_command,
-    add_group,
-    count,
-    path,
-    several,
-)
-from torchls.cli._output import (
-    as_text_cells,
-    check_outputs,
-    destination,
-    rounded,
-    write_csv,
-    write_json_list,
-)
-from torchls.cli._reading import MODEL_OPTIONS, TITLES, load_model, read_titles
+from torchls.cli._model import MODEL_OPTIONS, TITLES, load_model, read_titles
+from torchls.cli._options import DEFAULT_K, OUT, Option, add_command, count, path, several
+from torchls.cli._output import as_text_cells, check_outputs, rounded, write_results
 from torchls.errors import DataError, DataWarning
 
 if TYPE_CHECKING:
@@ -43,19 +27,20 @@ _OPTIONS = (
     Option("excluded_file", path, "the same, one to a line", "FILE"),
     Option("include_seen", bool, "also list items that the user rated in training"),
     TITLES,
-    Option("out", path, "write here instead of to standard output", "FILE"),
-    JSON,
+    OUT,
     *MODEL_OPTIONS,
 )
 
 
 def add_parser(commands: argparse._SubParsersAction) -> argparse.ArgumentParser:
-    parser = add_command(commands, "recommend MODEL [USER ...]", __doc__, "Writes CSV, best first.")
+    groups = {"recommending": _OPTIONS}
+    parser = add_command(
+        commands, "recommend MODEL [USER ...]", __doc__, groups, "Writes CSV, best first."
+    )
     parser.add_argument("model", metavar="MODEL", help="a saved model")
     parser.add_argument(
         "users", nargs="*", default=[], metavar="USER", help="user ids; default: all users"
     )
-    add_group(parser, "recommending", _OPTIONS)
     return parser
 
 
@@ -77,12 +62,8 @@ def run(args: argparse.Namespace) -> None:
 
     filters = {"allowed": allowed, "excluded": excluded, "include_seen": bool(args.include_seen)}
     lists = recommendations(model, users, args.k or DEFAULT_K, titles, **filters)
-    with destination(args.out) as file:
-        if args.json:
-            write_json_list(file, lists)
-        else:
-            header = ["user", "position", "item", "score"] + ["title"] * (titles is not None)
-            write_csv(file, header, _rows(lists))
+    header = ["user", "position", "item", "score"] + ["title"] * (titles is not None)
+    write_results(args, header, _rows(lists), lists)
 
 
 def recommendations(

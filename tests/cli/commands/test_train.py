@@ -1,5 +1,4 @@
 import dataclasses
-import inspect
 import tomllib
 from pathlib import Path
 
@@ -7,27 +6,17 @@ import pytest
 import torch
 
 import torchls as library
+from tests.cli.conftest import SMALL
 from tests.completion.untrained import triples
 from tests.conftest import ROOT
 from torchls import ALS, load, read_ratings
-from torchls.cli._reading import RATING_OPTIONS
-from torchls.cli._trainers import METHODS, SETTINGS
-from torchls.data._options import CHOICES
-
-SMALL = "--synthetic-users 60 --synthetic-items 40 --synthetic-ratings 900"
+from torchls.cli._training.trainers import METHODS, SETTINGS
 
 
 def test_every_trainer_setting_has_its_flag():
     trainers = [getattr(library, name) for name in METHODS.values()]
     fields = {field.name for trainer in trainers for field in dataclasses.fields(trainer)}
     assert {option.name for option in SETTINGS} == fields
-
-
-def test_every_reading_option_has_its_flag():
-    _path, *keywords = inspect.signature(read_ratings).parameters
-    assert [option.name for option in RATING_OPTIONS] == keywords
-    for option in RATING_OPTIONS:
-        assert set(option.choices or []) == set(CHOICES.get(option.name, []))
 
 
 def test_with_no_file_it_trains_on_synthetic_ratings_and_says_so(torchls):
@@ -146,26 +135,3 @@ def test_only_the_first_process_prints_and_writes(torchls, monkeypatch):
     assert torchls("train all.csv --out model") == (0, "", "")
     assert not Path("model").exists()
     assert "Saved model" in torchls("train all.csv --out model --no-distributed").out
-
-
-def test_tune_cross_validates_each_pair_of_rank_and_penalty(torchls):
-    result = torchls("tune all.csv --ranks 1,3 --regs 0.01,10 --folds 2 --epochs 3 --json").json()
-    assert [(r["rank"], r["reg"]) for r in result["results"]] == [
-        (1, 0.01),
-        (1, 10),
-        (3, 0.01),
-        (3, 10),
-    ]
-    best = result["best"]
-    trainer = ALS(rank=best["rank"], reg=best["reg"], epochs=3)
-    folds = read_ratings("all.csv").folds(2)
-    errors = [trainer.fit(train).evaluate(test)["rmse"] for train, test in folds]
-    assert best["rmse"] == pytest.approx(sum(errors) / 2)
-    assert best["rmse"] == min(r["rmse"] for r in result["results"])
-
-
-@pytest.mark.parametrize("method", METHODS)
-def test_the_flags_that_tune_prints_can_be_trained_with(torchls, method):
-    out = torchls(f"tune all.csv --method {method} --rank 2 --folds 2 --epochs 3").out
-    flags = out.splitlines()[-1].removeprefix("Best: ")
-    assert torchls(f"train all.csv {flags} --epochs 3 --json").json()["method"] == method

@@ -1,0 +1,14 @@
+import pytest
+
+from torchls import read_ratings
+
+
+def test_evaluate(torchls, model):
+    expected = model.evaluate(read_ratings("test.csv"), k=3, threshold=4)
+    command = "evaluate model test.csv -k 3 --threshold 4"
+    assert torchls(f"{command} --json").json() == pytest.approx(expected)
+    assert f"{expected['ndcg']:.4f}" in torchls(command).out
+
+
+def test_evaluate_warns_when_no_id_matches(torchls, model):
+    assert "every test rating" in torchls("evaluate model test.csv --user 1 --item 0").err

@@ -1,0 +1,27 @@
+import pytest
+
+from torchls import ALS, read_ratings
+from torchls.cli._training.trainers import METHODS
+
+
+def test_tune_cross_validates_each_pair_of_rank_and_penalty(torchls):
+    result = torchls("tune all.csv --ranks 1,3 --regs 0.01,10 --folds 2 --epochs 3 --json").json()
+    assert [(r["rank"], r["reg"]) for r in result["results"]] == [
+        (1, 0.01),
+        (1, 10),
+        (3, 0.01),
+        (3, 10),
+    ]
+    best = result["best"]
+    trainer = ALS(rank=best["rank"], reg=best["reg"], epochs=3)
+    folds = read_ratings("all.csv").folds(2)
+    errors = [trainer.fit(train).evaluate(test)["rmse"] for train, test in folds]
+    assert best["rmse"] == pytest.approx(sum(errors) / 2)
+    assert best["rmse"] == min(r["rmse"] for r in result["results"])
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_flags_that_tune_prints_can_be_trained_with(torchls, method):
+    out = torchls(f"tune all.csv --method {method} --rank 2 --folds 2 --epochs 3").out
+    flags = out.splitlines()[-1].removeprefix("Best: ")
+    assert torchls(f"train all.csv {flags} --epochs 3 --json").json()["method"] == method
