@@ -28,3 +28,12 @@ def threads():
     before = torch.get_num_threads()
     yield torch.set_num_threads
     torch.set_num_threads(before)
+
+
+@pytest.fixture
+def precision_reset():
+    """For tests that turn TF32 on."""
+    yield
+    torch.set_float32_matmul_precision("highest")
+    for owner in (torch.backends, torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):
+        owner.fp32_precision = "none"

@@ -147,10 +147,8 @@ def _enter_modes(stack):
 @contextlib.contextmanager
 def stand_in():
     """Within this, `DEVICE` works as a device for tensors, generators and trainers."""
-    real_autocast = torch.autocast
     patches = {
         "torch.Generator": _Generator,
-        "torch.autocast": lambda _, **options: real_autocast("cpu", **options),
         "torch.accelerator.current_accelerator": lambda **_: DEVICE,
         "torch.accelerator.device_count": lambda: 1,
         # Modes belong to a thread.

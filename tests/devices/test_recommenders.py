@@ -28,8 +28,8 @@ TRAINERS = {
 DRAW_ON_THE_DEVICE = {"gibbs", "sgd"}  # and CUDA's random numbers are not the CPU's
 
 
-def fit(name, device, train=TRAIN, **arguments):
-    settings = {"rank": 3, "epochs": 2, "backend": "torch", "dtype": torch.float64}
+def fit(name, device, train=TRAIN, dtype=torch.float64, **arguments):
+    settings = {"rank": 3, "epochs": 2, "backend": "torch", "dtype": dtype}
     trainer = dataclasses.replace(TRAINERS[name], device=device, **settings)
     return trainer.fit(train, VALID, **arguments)
 

@@ -1,6 +1,5 @@
 """Getting along with autograd, `torch.func`, autocast and `torch.compile`."""
 
-import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, ParamSpec, TypeVar
@@ -9,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from torchls._core.products import ExactProducts, keep_backward_exact, next_node_number
+
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
@@ -16,20 +17,29 @@ _AUTOCAST_DEVICES = ("cpu", "cuda", "mps", "xpu")
 
 
 def full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Run `function` eagerly and with autocast off, whatever surrounds the call."""
+    """Run `function` eagerly, with autocast and TF32 off, whatever surrounds the call.
 
-    def without_autocast(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        with contextlib.ExitStack() as stack:
-            for device in filter(torch.is_autocast_enabled, _AUTOCAST_DEVICES):
-                stack.enter_context(torch.autocast(device, enabled=False))
-            return function(*args, **kwargs)
+    TF32 is also off in the backward pass of what it returns.
+    """
+
+    def exactly(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        for device in filter(torch.is_autocast_enabled, _AUTOCAST_DEVICES):
+            with torch.autocast(device, enabled=False):
+                return exactly(*args, **kwargs)
+        with ExactProducts() as program_rounds:
+            if not program_rounds:
+                return function(*args, **kwargs)
+            first_node = next_node_number()
+            result = function(*args, **kwargs)
+            keep_backward_exact(result, first_node)
+            return result
 
     @functools.wraps(function)
     def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         # As a decorator, `disable` would import the compiler, which takes seconds.
         if torch.compiler.is_compiling():
-            return torch.compiler.disable(without_autocast)(*args, **kwargs)
-        return without_autocast(*args, **kwargs)
+            return torch.compiler.disable(exactly)(*args, **kwargs)
+        return exactly(*args, **kwargs)
 
     return wrapper
 

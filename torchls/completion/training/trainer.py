@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 import torch
 
+from torchls._core.autodiff import full_precision
 from torchls._core.checks import check_choice, check_flags, check_seed
 from torchls._core.memory import byte_count
 from torchls._core.storage import StrPath
@@ -68,6 +69,7 @@ class Trainer(ABC, Generic[Model]):
         check_flags(distributed=self.distributed, progress=self.progress or False)
         self._budget_bytes()
 
+    @full_precision
     def fit(
         self,
         train: Ratings,
@@ -87,7 +89,7 @@ class Trainer(ABC, Generic[Model]):
         """
         self._check_ratings(train, valid)
         job = Job(for_training(train), valid, checkpoint, model, self._resources())
-        with torch.no_grad(), torch.autocast(job.resources.device.type, enabled=False):
+        with torch.no_grad():
             return self._fit(job)
 
     @abstractmethod
