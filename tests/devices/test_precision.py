@@ -58,7 +58,10 @@ def test_solvers(name):
     differentiate_twice(least_squares.DIFFERENTIABLE[name], least_squares.A, least_squares.b)
 
 
-@pytest.mark.parametrize("name", least_squares.VARIANTS)
+# Left out: those for which the table itself multiplies.
+@pytest.mark.parametrize(
+    "name", sorted(least_squares.VARIANTS.keys() - {"generalized", "mgs", "householder"})
+)
 def test_variants(name):
     function, extras = least_squares.VARIANTS[name]
     inputs = least_squares.A, least_squares.b, *extras

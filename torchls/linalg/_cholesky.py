@@ -41,6 +41,7 @@ class PivotedCholesky(NamedTuple):
     rank: Tensor
 
 
+@full_precision
 def ldl(A: Tensor, *, check: bool = True) -> LDL:
     """LDL' of a symmetric positive definite A (*, p, p); `check` refuses any other.
 

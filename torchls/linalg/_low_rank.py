@@ -23,6 +23,7 @@ class SVD(NamedTuple):
     Vh: Tensor
 
 
+@full_precision
 def truncated_svd(A: Tensor, rank: int, *, check: bool = True) -> SVD:
     """The best approximation of A (*, n, p) of that `rank`, from 0 to min(n, p), by a full SVD.
 

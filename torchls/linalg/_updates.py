@@ -16,6 +16,7 @@ from torchls._core.tensors import diagonal
 from torchls.errors import NotPositiveDefiniteError, RankError
 
 
+@full_precision
 def cholesky_update(L: Tensor, v: Tensor, *, upper: bool = False, check: bool = True) -> Tensor:
     """The Cholesky factor of LL' + vv'.
 
@@ -34,6 +35,7 @@ def cholesky_update(L: Tensor, v: Tensor, *, upper: bool = False, check: bool = 
     return updated.mT if upper else updated
 
 
+@full_precision
 def cholesky_downdate(L: Tensor, v: Tensor, *, upper: bool = False, check: bool = True) -> Tensor:
     """The Cholesky factor of LL' - vv'.
 
