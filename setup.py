@@ -48,7 +48,7 @@ def native(name: str, folder: str) -> Extension:
 setup(
     ext_modules=[
         native("torchls.kernels._cpu", "torchls/kernels/native"),
-        native("torchls.data._reading._scan", "torchls/data/_reading"),
+        native("torchls.data._reading.text._scan", "torchls/data/_reading/text"),
     ],
     cmdclass={"build_ext": ParallelBuild},
     options={"bdist_wheel": {"py_limited_api": "cp311"}},

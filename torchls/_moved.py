@@ -20,6 +20,11 @@ _MODULES = {
     "completion._seen": "completion.models.seen",
     "completion._sgd": "completion.trainers.sgd.trainer",
     "completion._spread": "completion.models.posterior",
+    "data._loader": "data._loading.loader",
+    "data._prepared": "data._preparing.prepared",
+    "data._prepared_file": "data._preparing.array_file",
+    "data._read": "data",
+    "data._windows": "data._loading.windows",
 }
 # ...but for these, which went elsewhere or were renamed.
 _NAMES = {

@@ -2,7 +2,7 @@ import inspect
 
 from torchls import read_ratings
 from torchls.cli._reading import RATING_OPTIONS
-from torchls.data._options import CHOICES
+from torchls.data._converting.options import CHOICES
 
 
 def test_every_reading_option_has_its_flag():

@@ -81,7 +81,7 @@ def test_extending_keeps_old_rows():
         (lambda: Ratings.from_frame(3), DataError, "data frame"),
         (lambda: Ratings.from_frame({"a": [1]}, user="b"), DataError, "none is 'b'"),
         (lambda: Ids([7, "7"]), DataError, "distinct"),
-        (lambda: synthetic_ratings(2, 2, 5), InputError, "4 pairs"),
+        (lambda: synthetic_ratings(2, 2, 5), InputError, "from 1 to 4"),
     ],
 )
 def test_bad_input(make, error, message):

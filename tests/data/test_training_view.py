@@ -1,7 +1,7 @@
 import numpy as np
 
 from torchls import Ratings
-from torchls.data._prepared import for_training
+from torchls.data._preparing.prepared import for_training
 
 
 def test_items_list_their_users_in_order_and_keep_repeats_and_zeros():

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchls.data._arrays import as_array, blocks
+from torchls.data._converting.arrays import as_array, blocks
 from torchls.errors import DataError, ShapeError, StoredFileError
 
 RawId = int | str

@@ -12,13 +12,16 @@ from torch import Tensor
 from torchls._core.sides import Side
 from torchls._core.sparse_rows import SparseRows, group
 from torchls.data import _splits
-from torchls.data._arrays import as_seconds, as_values, blocks
-from torchls.data._frames import frame_columns
+from torchls.data._converting.arrays import as_seconds, as_values, blocks
+from torchls.data._converting.frames import frame_columns
+from torchls.data._converting.matrices import Entries, dense_entries, sparse_entries
+from torchls.data._converting.options import Column, Options
 from torchls.data._ids import Ids, encode
-from torchls.data._matrices import Entries, dense_entries, sparse_entries
-from torchls.data._options import Column, Options
 from torchls.data._report import Report
 from torchls.errors import DataError, InputError, ShapeError
+
+# The attributes that have an entry for each rating. All but the first three may be None.
+COLUMNS = ("user_rows", "item_rows", "values", "_times")
 
 
 class Summary(NamedTuple):
@@ -66,15 +69,19 @@ class Ratings:
     def __init__(self, users: Any, items: Any, values: Any = None, *, times: Any = None) -> None:
         user_ids, user_rows = encode(users, "users")
         item_ids, item_rows = encode(items, "items")
-        values = None if values is None else as_values(values)
-        times = None if times is None else as_seconds(times)
-        for name, column in {"items": item_rows, "values": values, "times": times}.items():
+        columns = {
+            "user_rows": user_rows,
+            "item_rows": item_rows,
+            "values": None if values is None else as_values(values),
+            "_times": None if times is None else as_seconds(times),
+        }
+        for name, column in columns.items():
             if column is not None and column.shape != user_rows.shape:
                 raise ShapeError(
-                    f"{name} has shape {list(column.shape)} but users has {list(user_rows.shape)}; "
-                    "give one entry per rating"
+                    f"{name.strip('_').replace('_row', '')} has shape {list(column.shape)} but "
+                    f"users has {list(user_rows.shape)}; give one entry per rating"
                 )
-        self._hold(user_rows, item_rows, values, user_ids, item_ids, times)
+        self._hold(user_ids, item_ids, columns)
 
     @staticmethod
     def from_frame(
@@ -186,49 +193,37 @@ class Ratings:
         return self._divide(held)
 
     @staticmethod
-    def _from_rows(
-        user_rows: np.ndarray | Tensor,
-        item_rows: np.ndarray | Tensor,
-        values: np.ndarray | Tensor | None,
-        user_ids: Ids,
-        item_ids: Ids,
-        times: np.ndarray | Tensor | None = None,
-    ) -> "Ratings":
-        """Wrap int32 row numbers and finite values, with no check and no copy."""
+    def _from_columns(user_ids: Ids, item_ids: Ids, **columns: Any) -> "Ratings":
+        """Wrap `COLUMNS` of int32 row numbers and finite values, with no check and no copy."""
         ratings = Ratings.__new__(Ratings)
-        ratings._hold(user_rows, item_rows, values, user_ids, item_ids, times)
+        ratings._hold(user_ids, item_ids, columns)
         return ratings
 
     @staticmethod
     def _from_entries(entries: Entries) -> "Ratings":
-        rows, columns, values, (num_users, num_items) = entries
-        return Ratings._from_rows(rows, columns, values, Ids.range(num_users), Ids.range(num_items))
+        rows, columns, values, shape = entries
+        ids = map(Ids.range, shape)
+        return Ratings._from_columns(*ids, user_rows=rows, item_rows=columns, values=values)
 
-    def _hold(
-        self, user_rows: Any, item_rows: Any, values: Any, user_ids: Ids, item_ids: Ids, times: Any
-    ) -> None:
-        self._has_values = values is not None
-        if values is None:
-            values = np.ones(len(user_rows), dtype=np.float32)
-        self.user_rows = torch.as_tensor(user_rows, device="cpu")
-        self.item_rows = torch.as_tensor(item_rows, device="cpu")
-        self.values = torch.as_tensor(values, device="cpu")
-        self._times = None if times is None else torch.as_tensor(times, device="cpu")
+    def _hold(self, user_ids: Ids, item_ids: Ids, columns: dict[str, Any]) -> None:
         self.user_ids, self.item_ids = user_ids, item_ids
+        self._has_values = columns.get("values") is not None
+        if not self._has_values:
+            columns["values"] = np.ones(len(columns["user_rows"]), dtype=np.float32)
+        for name in COLUMNS:
+            column = columns.get(name)
+            setattr(self, name, None if column is None else torch.as_tensor(column, device="cpu"))
+
+    def _columns(self) -> dict[str, Tensor]:
+        return {name: column for name in COLUMNS if (column := getattr(self, name)) is not None}
 
     def _divide(self, held: np.ndarray) -> tuple["Ratings", "Ratings"]:
         return self._select(~held), self._select(held)
 
     def _select(self, chosen: np.ndarray) -> "Ratings":
         """The ratings that a mask or an index picks, under the same ids."""
-        part = Ratings._from_rows(
-            self.user_rows.numpy()[chosen],
-            self.item_rows.numpy()[chosen],
-            self.values.numpy()[chosen],
-            self.user_ids,
-            self.item_ids,
-            None if self._times is None else self._times.numpy()[chosen],
-        )
+        columns = {name: column.numpy()[chosen] for name, column in self._columns().items()}
+        part = Ratings._from_columns(self.user_ids, self.item_ids, **columns)
         part._has_values = self._has_values
         return part
 
@@ -239,9 +234,7 @@ class Ratings:
         return group(items, users, values, (self.num_items, self.num_users))
 
     def _counts(self, side: Side) -> Tensor:
-        if side == "user":
-            return torch.bincount(self.user_rows, minlength=self.num_users)
-        return torch.bincount(self.item_rows, minlength=self.num_items)
+        return getattr(self, f"{side}_rows").bincount(minlength=getattr(self, f"num_{side}s"))
 
     def _summary(self) -> Summary:
         if len(self) == 0:
@@ -268,11 +261,11 @@ class Ratings:
         return "".join(checksums)
 
 
-def check_ratings(name: str, ratings: object) -> None:
+def check_ratings(name: str, ratings: object, *, may_be_empty: bool = False) -> None:
     if not isinstance(ratings, Ratings):
         raise InputError(
             f"{name} must be Ratings, not {type(ratings).__name__}; "
             "make them with read_ratings or Ratings"
         )
-    if len(ratings) == 0:
+    if len(ratings) == 0 and not may_be_empty:
         raise DataError(f"{name} holds no ratings; check the file or the split")

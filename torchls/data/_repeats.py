@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from torchls.data._arrays import blocks
+from torchls.data._converting.arrays import blocks
 from torchls.data._splits import pair_keys
 
 _RUN = 1 << 16

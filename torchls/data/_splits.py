@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from torchls._core.checks import check_integer
-from torchls.data._arrays import blocks
+from torchls.data._converting.arrays import blocks
 from torchls.errors import InputError
 
 

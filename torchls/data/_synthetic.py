@@ -4,11 +4,10 @@ import math
 
 import numpy as np
 
-from torchls._core.checks import check_integer
+from torchls._core.checks import check_integer, check_number
 from torchls._core.sparse_rows import MAX_ROWS
-from torchls.data._ids import Ids
+from torchls.data._converting.matrices import Entries
 from torchls.data._ratings import Ratings
-from torchls.errors import InputError
 
 _MEAN, _USER_BIAS, _ITEM_BIAS, _INTERACTION = 3.5, 0.4, 0.4, 0.6  # the last three are spreads
 _ACTIVITY_SPREAD = 1.18  # of log counts: the median user has half the mean count
@@ -66,8 +65,7 @@ def synthetic_ratings(
         scores = user_biases[users] + item_biases[items] + _INTERACTION * products
         scores += noise * random.standard_normal(len(users), dtype=np.float32)
         values[block] = scores.round().clip(1, 5) if stars else scores
-    ids = Ids.range(num_users), Ids.range(num_items)
-    return Ratings._from_rows(user_rows, item_rows, values, *ids)
+    return Ratings._from_entries(Entries(user_rows, item_rows, values, (num_users, num_items)))
 
 
 def _check(
@@ -76,8 +74,7 @@ def _check(
     for name, size in {"num_users": num_users, "num_items": num_items, "rank": rank}.items():
         check_integer(name, size, 1, MAX_ROWS)
     check_integer("num_ratings", num_ratings, 1, int(num_users) * int(num_items))
-    if not 0 <= noise < math.inf:
-        raise InputError(f"noise must be finite and not negative, not {noise!r}")
+    check_number("noise", noise)
     check_integer("seed", seed, None)
 
 

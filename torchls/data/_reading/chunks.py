@@ -8,14 +8,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchls.data._arrays import narrowed
-from torchls.data._options import Options
-from torchls.data._reading.arrow import lengths, to_numpy
+from torchls.data._converting.arrays import narrowed
+from torchls.data._converting.arrow import lengths, to_numpy
+from torchls.data._converting.numbers import Numbers, infer_decimal
+from torchls.data._converting.options import Options
+from torchls.data._converting.times import Times
 from torchls.data._reading.id_column import IdPart, id_part
-from torchls.data._reading.numbers import Numbers, infer_decimal
-from torchls.data._reading.splitting import Cells
-from torchls.data._reading.text import UNDECODABLE, Block
-from torchls.data._reading.times import Times
+from torchls.data._reading.text.blocks import UNDECODABLE, Block
+from torchls.data._reading.text.splitting import Cells
 
 _SAMPLE_CELLS = 1000
 

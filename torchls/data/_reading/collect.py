@@ -6,9 +6,9 @@ from concurrent.futures import Executor
 
 import numpy as np
 
-from torchls.data._arrays import GrowingArray
+from torchls.data._converting.arrays import GrowingArray
+from torchls.data._converting.options import NO_COLUMN, Options
 from torchls.data._ids import Ids
-from torchls.data._options import NO_COLUMN, Options
 from torchls.data._ratings import Ratings
 from torchls.data._reading.chunks import Chunk
 from torchls.data._reading.id_column import IdColumn
@@ -66,7 +66,9 @@ class Collector:
         (user_ids, users), (item_ids, items) = pool.map(IdColumn.finish, [self._users, self._items])
         values = self._values.array() if len(self._values) else None
         times = self._times.array() if len(self._times) == self._length else None
-        ratings = Ratings._from_rows(users, items, values, user_ids, item_ids, times)
+        ratings = Ratings._from_columns(
+            user_ids, item_ids, user_rows=users, item_rows=items, values=values, _times=times
+        )
         self._report_losses(name, report)
         _warn_of_floats(name, {"user": user_ids, "item": item_ids})
         if not self._options.pairs_only:
@@ -103,11 +105,9 @@ class Collector:
         )
         if how == "error":
             raise DataError(f"{found}; set repeats to one of {', '.join(map(repr, _MERGES))}")
-        if how == "auto":
+        if is_default := how == "auto":
             how = "last" if ratings._has_values else "sum"
-            _warn(f"{found}; {_MERGES[how]}, unless repeats is set otherwise")
-        else:
-            _warn(f"{found}; {_MERGES[how]}")
+        _warn(f"{found}; {_MERGES[how]}" + ", unless repeats is set otherwise" * is_default)
         if how == "keep":
             return ratings
         kept = merge_repeats(ratings.values.numpy(), rows, starts, how)

@@ -6,10 +6,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchls.data._arrays import GrowingArray, narrowed
+from torchls.data._converting.arrays import GrowingArray, narrowed
+from torchls.data._converting.arrow import from_numpy, to_numpy
+from torchls.data._converting.numbers import try_cast
 from torchls.data._ids import Ids, factorize_integers, integers_if_plain
-from torchls.data._reading.arrow import from_numpy, to_numpy
-from torchls.data._reading.numbers import try_cast
 
 
 class IdPart(NamedTuple):

@@ -8,17 +8,17 @@ from typing import Any
 
 import torch
 
-from torchls.data._options import Options
-from torchls.data._prepared_file import MAGIC
+from torchls.data._converting.options import Options
+from torchls.data._preparing.array_file import MAGIC
 from torchls.data._ratings import Ratings
 from torchls.data._reading.chunks import Chunk, Task
 from torchls.data._reading.collect import Collector
-from torchls.data._reading.delimited import delimited_tasks
-from torchls.data._reading.matrix_market import is_matrix_market, matrix_market_tasks
-from torchls.data._reading.netflix import is_netflix, netflix_tasks
-from torchls.data._reading.parquet import parquet_tasks
+from torchls.data._reading.formats.delimited import delimited_tasks
+from torchls.data._reading.formats.matrix_market import is_matrix_market, matrix_market_tasks
+from torchls.data._reading.formats.netflix import is_netflix, netflix_tasks
+from torchls.data._reading.formats.parquet import parquet_tasks
 from torchls.data._reading.sources import RATINGS, Source, open_sources
-from torchls.data._reading.text import Text
+from torchls.data._reading.text.blocks import Text
 from torchls.data._report import Report
 from torchls.errors import DataError
 

@@ -17,7 +17,7 @@ from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
 from typing import IO, Any, NamedTuple
 
-from torchls.data import _datasets
+from torchls.data._reading import datasets
 from torchls.errors import DataError, InputError
 
 
@@ -87,8 +87,8 @@ def _files(path: str, wanted: Wanted) -> Sequence[tuple[str | Path, str | None]]
         return [(Path(path, name), None) for name in _choose(path, names, wanted)]
     if os.path.exists(path):
         return [(path, None)]
-    if _datasets.is_name(path):
-        return [(_datasets.fetch(path), None)]
+    if datasets.is_name(path):
+        return [(datasets.fetch(path), None)]
     for parent in Path(path).parents:
         if parent.is_file() and zipfile.is_zipfile(parent):
             return [(parent, Path(path).relative_to(parent).as_posix())]

@@ -1,0 +1,1 @@
+"""From what users have (arrays, frames, matrices, cells of text) to the columns of ratings."""

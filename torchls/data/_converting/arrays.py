@@ -1,0 +1,91 @@
+"""Users' lists, tensors and columns as NumPy arrays, and passes over them in bounded memory."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchls.errors import DataError, NonFiniteError
+
+BLOCK = 1 << 20
+
+
+class GrowingArray:
+    """Spare room costs no memory until it is filled, while joining parts would need it twice."""
+
+    def __init__(self, dtype: type[np.generic]) -> None:
+        self._room, self._length = np.empty(BLOCK, dtype), 0
+
+    def __len__(self) -> int:
+        return self._length
+
+    def append(self, part: np.ndarray) -> None:
+        length, dtype = self._length + len(part), np.result_type(self._room, part)
+        if length > len(self._room) or dtype != self._room.dtype:
+            filled, self._room = self.array(), np.empty(4 * length, dtype)
+            self._room[: len(filled)] = filled
+        self._room[self._length : length] = part
+        self._length = length
+
+    def array(self) -> np.ndarray:
+        return self._room[: self._length]
+
+
+def blocks(length: int, size: int = BLOCK) -> Iterator[slice]:
+    for start in range(0, length, size):
+        yield slice(start, min(start + size, length))
+
+
+def as_array(data: Any, *, keep_objects: bool = False) -> np.ndarray:
+    """`keep_objects` stops NumPy from rounding or spelling out the entries of a mixed list."""
+    if isinstance(data, Tensor):
+        data = data.detach().cpu()
+        return (data.float() if data.dtype == torch.bfloat16 else data).numpy()
+    if hasattr(data, "__array__"):
+        return np.asarray(data)
+    if isinstance(data, Iterable) and not isinstance(data, str | bytes | list):
+        data = list(data)
+    return np.array(data, dtype=object if keep_objects else None)
+
+
+def as_values(values: Any) -> np.ndarray:
+    """A copy in float32, or in float64 if the values come as an array of that type."""
+    try:
+        given = as_array(values)
+        if given.dtype.kind in "cmM":
+            raise TypeError(f"they are {given.dtype}")
+        is_double = given.dtype == np.float64 and hasattr(values, "__array__")
+        with np.errstate(over="ignore"):
+            array = given.astype(np.float64 if is_double else np.float32)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"values must be real numbers: {error}") from None
+    if not np.isfinite(array).all():
+        position = int(np.isfinite(array).argmin())
+        raise NonFiniteError(
+            f"values[{position}] is {given.flat[position]}, which is not a finite {array.dtype}; "
+            "leave out ratings that are missing or infinite"
+        )
+    return array
+
+
+def as_seconds(times: Any) -> np.ndarray:
+    """Numbers or dates as whole seconds, in 32 bits where they fit."""
+    given = as_array(times)
+    if given.dtype.kind in "OUT" and given.ndim == 1:
+        from torchls.data._converting.times import seconds_of_objects
+
+        return narrowed(seconds_of_objects(given))
+    if given.dtype.kind not in "iufM":
+        raise DataError(f"times must be numbers of seconds or dates, not {given.dtype}")
+    if not np.isfinite(given).all():
+        raise DataError(f"times[{np.isfinite(given).argmin()}] is missing; fill it in or drop it")
+    if given.dtype.kind == "M":
+        given = given.astype("datetime64[s]")
+    return narrowed(given.astype(np.int64))
+
+
+def narrowed(integers: np.ndarray) -> np.ndarray:
+    fits = integers.size == 0 or (integers.min() >= -(2**31) and integers.max() < 2**31)
+    return integers.astype(np.int32, copy=False) if fits else integers

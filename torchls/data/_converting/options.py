@@ -1,0 +1,76 @@
+"""The settings of one read, checked once."""
+
+import re
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+from torchls._core.checks import check_choice
+from torchls.errors import InputError
+
+Column = str | int
+
+CHOICES: dict[str, tuple[str, ...]] = {
+    "format": ("auto", "delimited", "wide", "netflix", "matrix-market", "parquet"),
+    "decimal": ("auto", ".", ","),
+    "date_order": ("auto", "dmy", "mdy"),
+    "empty": ("skip", "error"),
+    "repeats": ("auto", "last", "first", "mean", "sum", "keep", "error"),
+    "bad_lines": ("error", "skip"),
+}
+ROLES = ("user", "item", "value", "time")
+NO_COLUMN = "none"
+
+_DELIMITER = re.compile(r'[^"\r\n\0]+')
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
+
+
+@dataclass
+class Options:
+    """`read_ratings` documents these, but for `pairs_only`: values and times are not converted."""
+
+    user: Column | None = None
+    item: Column | None = None
+    value: Column | None = None
+    time: Column | None = None
+    format: str = "auto"
+    delimiter: str | None = None
+    header: bool | None = None
+    encoding: str | None = None
+    decimal: str = "auto"
+    date_order: str = "auto"
+    missing: str | float | None = None
+    empty: str = "skip"
+    repeats: str = "auto"
+    bad_lines: str = "error"
+    pairs_only: bool = False
+
+    def __post_init__(self) -> None:
+        for name, choices in CHOICES.items():
+            check_choice(name, getattr(self, name), choices)
+        for role in ROLES:
+            column = getattr(self, role)
+            if isinstance(column, bool) or not isinstance(column, str | Integral | None):
+                self._refuse(role, "a column's name or its position from 0")
+        if not isinstance(self.header, bool | None):
+            self._refuse("header", "True, False or None")
+        if self.delimiter is not None:
+            if not isinstance(self.delimiter, str) or not _DELIMITER.fullmatch(self.delimiter):
+                self._refuse("delimiter", "the text between cells, such as ',' or 'tab'")
+            self.delimiter = _DELIMITER_NAMES.get(self.delimiter, self.delimiter)
+        if self.encoding is not None:
+            try:
+                "a".encode(self.encoding)
+            except (LookupError, TypeError):
+                self._refuse("encoding", "a text encoding, such as 'utf-8' or 'cp1252'")
+
+    def chosen_columns(self) -> dict[str, Any]:
+        return {role: getattr(self, role) for role in ROLES if getattr(self, role) is not None}
+
+    def needed(self, roles: dict[str, int]) -> dict[str, int]:
+        """The columns to convert."""
+        unwanted = [r for r in ROLES[2:] if self.pairs_only or getattr(self, r) == NO_COLUMN]
+        return {role: roles[role] for role in ROLES if role in roles and role not in unwanted}
+
+    def _refuse(self, name: str, expected: str) -> None:
+        raise InputError(f"{name} must be {expected}, not {getattr(self, name)!r}")

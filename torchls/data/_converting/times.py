@@ -1,0 +1,156 @@
+"""Cells as seconds since 1970: Unix times in any unit, and dates in the usual spellings."""
+
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from datetime import date
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from torchls.data._converting.arrow import to_numpy
+from torchls.data._converting.numbers import try_cast
+from torchls.errors import DataError
+
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_DATE_AND_CLOCK = r"^(?P<date>.*?)(?:(?:T|,?\s+(?:at\s+)?)(?P<clock>\d{1,2}:\d\d.*))?$"
+_CLOCK = re.compile(
+    r"(\d\d?):([0-5]\d)(?::([0-6]\d))?\s*(?:([ap])\.?m\.?)?\s*"
+    r"(?:z|utc|gmt)?(?:([+-])(\d\d):?(\d\d)?)?"
+)
+_EITHER_ORDER = re.compile(r"(\d\d?)[/-](\d\d?)[/-](\d\d|\d{4})\b")
+_COMPACT_DATE = re.compile(r"((?:19|20)\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
+_LARGEST_SECONDS = 10**11  # the year 5138: larger numbers count milli-, micro- or nanoseconds
+
+_UNREADABLE = "the time is missing, or is no number or date"
+_AMBIGUOUS = "the date could have its day or its month first; set date_order to 'dmy' or 'mdy'"
+
+
+def looks_like_time(cell: str) -> bool:
+    """For columns with no name, so a number must be too large to be anything else."""
+    if re.fullmatch(r"\d+(\.\d+)?", cell):
+        return float(cell) >= 1e8 or _COMPACT_DATE.fullmatch(cell) is not None
+    parts = re.match(_DATE_AND_CLOCK, cell[:80])
+    day = parts["date"] if parts else ""
+    return any(_days(day, order) is not None for order in ("dmy", "mdy"))
+
+
+class Times:
+    """How one file writes its times, as far as the option and its first cells settle that."""
+
+    def __init__(self, sample: pa.Array, date_order: str) -> None:
+        self._order, self._compact = date_order, False
+        if not pa.types.is_temporal(sample.type) and len(sample):
+            opening = sample[:100].to_pylist()
+            self._compact = all(_COMPACT_DATE.fullmatch(str(cell)) for cell in opening)
+            if date_order == "auto" and any(_EITHER_ORDER.match(str(cell)) for cell in opening):
+                self._order = _proven_order(sample.drop_null().unique().to_pylist())
+
+    def parse(self, cells: pa.Array) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """int64 seconds; and, by reason, masks of the cells that are bad."""
+        if self._compact:
+            return self._parse_spellings(cells.cast(pa.string()))
+        if pa.types.is_string(cells.type):
+            targets = (pa.int64(), pa.timestamp("s"), pa.timestamp("ns", "UTC"), pa.float64())
+            casts = (try_cast(cells, target) for target in targets)
+            if (typed := next((cast for cast in casts if cast is not None), None)) is None:
+                return self._parse_spellings(cells)
+            cells = typed
+        array = to_numpy(cells)
+        if array.dtype.kind == "M":
+            return array.astype("datetime64[s]").view(np.int64), {_UNREADABLE: np.isnat(array)}
+        if array.dtype.kind not in "iuf":
+            array = np.full(len(array), np.nan)
+        return _from_unix(array)
+
+    def _parse_spellings(self, cells: pa.Array) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """Python sees each distinct date and each distinct time of day once."""
+        parts = pc.extract_regex(cells.fill_null(""), _DATE_AND_CLOCK)
+        dates, clocks = parts.field("date"), parts.field("clock")
+        clocks = pc.replace_substring_regex(clocks, r"(:\d\d)[.,]\d+", r"\1")
+        days = _map_distinct(dates, partial(_days, order=self._order))
+        seconds, faults = _from_unix(days * 86400 + _map_distinct(clocks, _seconds_of_day))
+        if not self._compact:
+            is_number = pc.match_substring_regex(cells, r"^-?\d+(\.\d+)?$")
+            numbers = pc.if_else(is_number, cells, "nan").cast(pa.float64())
+            unix, unix_faults = _from_unix(to_numpy(numbers))
+            seconds = np.where(faults[_UNREADABLE], unix, seconds)
+            faults[_UNREADABLE] &= unix_faults[_UNREADABLE]
+        if self._order == "auto":
+            either = _map_distinct(dates, lambda text: bool(_EITHER_ORDER.fullmatch(text))) == 1
+            faults = {_AMBIGUOUS: either & faults[_UNREADABLE]} | faults
+        return seconds, faults
+
+
+def seconds_of_objects(times: np.ndarray) -> np.ndarray:
+    """For strings, dates and datetimes that are in memory."""
+    try:
+        cells = pa.array(times.astype(object), from_pandas=True)
+    except (pa.ArrowException, OverflowError) as error:
+        raise DataError(f"times must be all numbers, all dates or all strings: {error}") from None
+    seconds, faults = Times(cells, "auto").parse(cells)
+    if (bad := np.any([*faults.values()], axis=0)).any():
+        raise DataError(
+            f"times[{bad.argmax()}] is {times[bad.argmax()]!r}, which is no number and no "
+            "unambiguous date; convert the times to dates first"
+        )
+    return seconds
+
+
+def _from_unix(numbers: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    if numbers.dtype == np.int64 and abs(numbers).max(initial=0) < _LARGEST_SECONDS:
+        return numbers, {}
+    unreadable = ~(abs(numbers) < 2**63)
+    seconds = (np.where(unreadable, 0, numbers) if unreadable.any() else numbers).astype(np.int64)
+    while (finer := abs(seconds) >= _LARGEST_SECONDS).any():
+        seconds[finer] //= 1000
+    return seconds, {_UNREADABLE: unreadable}
+
+
+def _map_distinct(cells: pa.Array, convert: Callable[[str], int | None]) -> np.ndarray:
+    """As floats, with NaN for None."""
+    encoded = cells.dictionary_encode()
+    converted = np.array([convert(text) for text in encoded.dictionary.to_pylist()], dtype=float)
+    return converted[to_numpy(encoded.indices)]
+
+
+def _proven_order(cells: list[str]) -> str:
+    found = [match for cell in cells if (match := _EITHER_ORDER.match(cell))]
+    day_first, month_first = (any(int(match[n]) > 12 for match in found) for n in (1, 2))
+    return "auto" if day_first == month_first else "dmy" if day_first else "mdy"
+
+
+def _days(text: str, order: str) -> int | None:
+    if len(text) > 40:
+        return None
+    text = re.sub(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th)\b", "", text.lower())
+    compact = _COMPACT_DATE.fullmatch(text)
+    parts = list(compact.groups()) if compact else re.findall(r"[a-z]+|\d+", text)
+    if len(parts) != 3:
+        return None
+    if len(parts[0]) == 4 and parts[0].isdigit():
+        year, month, day = parts
+    elif parts[0].isalpha() or (order == "mdy" and parts[1].isdigit()):
+        month, day, year = parts
+    elif parts[1].isalpha() or order == "dmy" or "." in text or parts[0] == parts[1]:
+        day, month, year = parts
+    else:
+        return None
+    with suppress(ValueError, OverflowError):
+        month_number = _MONTHS.index(month[:3]) + 1 if month.isalpha() else int(month)
+        century = {4: 0, 2: 1900 if int(year) >= 69 else 2000}.get(len(year))
+        if century is not None:
+            return (date(century + int(year), month_number, int(day)) - date(1970, 1, 1)).days
+    return None
+
+
+def _seconds_of_day(text: str) -> int | None:
+    """In UTC, which is also assumed where no zone is given."""
+    if (match := _CLOCK.fullmatch(text.lower() or "0:00")) is None or int(match[1]) > 24:
+        return None
+    hour, minute, second, half, sign, zone_hours, zone_minutes = match.groups("0")
+    hours = int(hour) if half == "0" else int(hour) % 12 + 12 * (half == "p")
+    zone = (int(zone_hours) * 60 + int(zone_minutes)) * (-1 if sign == "-" else 1)
+    return (hours * 60 + int(minute) - zone) * 60 + int(second)

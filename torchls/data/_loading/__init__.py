@@ -1,0 +1,1 @@
+"""Ratings as batches, for training loops."""

@@ -1,0 +1,1 @@
+"""The prepared file: ratings on disk, ready to be mapped or streamed."""

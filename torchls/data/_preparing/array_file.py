@@ -1,0 +1,131 @@
+"""A file of flat arrays that opens at once and checks each part when it is first used.
+
+    preamble   magic, format version, and the header's checksum, offset and length
+    arrays     little-endian, each starting at a multiple of 64 bytes
+    header     JSON: where the arrays lie, a CRC-32 for each MiB of them, and the caller's `info`
+
+A model's file has one checksum, which would take a pass over gigabytes to check here.
+"""
+
+import json
+import os
+import struct
+import zlib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from torchls._core.storage import StrPath, atomic_write
+from torchls.errors import StoredFileError
+
+MAGIC = b"\x89torchls-ratings"
+VERSION = 1
+
+_PREAMBLE = struct.Struct("<16sIIQQ")
+_ALIGNMENT = 64
+_PAGE = 1 << 20
+_PAGES_CHECKED_AT_OPENING = 16
+
+
+def is_prepared(path: StrPath) -> bool:
+    if not os.path.isfile(path):  # a look at a pipe would consume it
+        return False
+    with open(path, "rb") as file:
+        return file.read(len(MAGIC)) == MAGIC
+
+
+def write_arrays(path: StrPath, arrays: Iterable[tuple[str, Any]], info: dict[str, Any]) -> None:
+    """Write atomically, holding one array at a time."""
+    places = {}
+    with atomic_write(path) as temporary, temporary.open("w+b") as file:
+        file.write(bytes(_PREAMBLE.size))
+        for name, array in arrays:
+            array = np.asarray(array)
+            array = np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
+            file.write(bytes(-file.tell() % _ALIGNMENT))
+            places[name] = {"dtype": array.dtype.str, "offset": file.tell(), "length": len(array)}
+            file.write(array.data)
+            del array  # before the next one is made
+        end = file.tell()
+        file.seek(_PREAMBLE.size)
+        checksums = [zlib.crc32(page) for page in iter(lambda: file.read(_PAGE), b"")]
+        header = json.dumps({"arrays": places, "checksums": checksums, "info": info}).encode()
+        file.write(header)
+        file.seek(0)
+        file.write(_PREAMBLE.pack(MAGIC, VERSION, zlib.crc32(header), end, len(header)))
+
+
+class ArrayFile:
+    """Reads what `write_arrays` wrote. It keeps no file open, so it can be pickled and forked."""
+
+    def __init__(self, path: StrPath) -> None:
+        self.path = Path(path).resolve()
+        with self.path.open("rb") as file:
+            self._preamble = file.read(_PREAMBLE.size)
+            header = self._read_header(file)
+        self.info: dict[str, Any] = header["info"]
+        self.places: dict[str, dict[str, Any]] = header["arrays"]
+        self._checksums: list[int] = header["checksums"]
+        self._checked = np.zeros(len(self._checksums), dtype=bool)
+        if len(self._checksums) <= _PAGES_CHECKED_AT_OPENING:
+            with self._opened(_PREAMBLE.size, self._end - _PREAMBLE.size):
+                pass
+
+    def mapped(self, name: str) -> np.ndarray:
+        """The whole array, paged in on demand. Writing to it does not change the file."""
+        place = self.places[name]
+        dtype = np.dtype(place["dtype"])
+        with self._opened(place["offset"], place["length"] * dtype.itemsize) as file:
+            return np.asarray(np.memmap(file, dtype, "c", place["offset"], place["length"]))
+
+    def read(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray:
+        """A copy of part of the array. Unlike mapped pages, its memory goes when it is dropped."""
+        place = self.places[name]
+        part = np.empty((place["length"] if stop is None else stop) - start, place["dtype"])
+        with self._opened(place["offset"] + start * part.itemsize, part.nbytes) as file:
+            if file.readinto(part.data) != part.nbytes:
+                raise self._damaged("is truncated")
+        return part
+
+    def _read_header(self, file: Any) -> dict[str, Any]:
+        if len(self._preamble) < _PREAMBLE.size:
+            raise self._damaged("is truncated")
+        _, version, checksum, self._end, length = _PREAMBLE.unpack(self._preamble)
+        if version > VERSION:
+            raise StoredFileError(
+                f"{self.path} has prepared format {version}, newer than format {VERSION} that "
+                "this torchls reads; upgrade torchls, or prepare the ratings again"
+            )
+        size, expected = os.fstat(file.fileno()).st_size, self._end + length
+        if size != expected:
+            raise self._damaged(f"is truncated or altered: it has {size:,} of {expected:,} bytes")
+        file.seek(self._end)
+        header = file.read(length)
+        if version < 1 or not header or zlib.crc32(header) != checksum:
+            raise self._damaged("has an altered or damaged header")
+        return json.loads(header)
+
+    @contextmanager
+    def _opened(self, offset: int, size: int) -> Iterator[Any]:
+        """The file at `offset`, once the `size` bytes from there have passed their checksums."""
+        with self.path.open("rb") as file:
+            if file.read(_PREAMBLE.size) != self._preamble:
+                raise StoredFileError(f"{self.path} was replaced while in use; open it again")
+            start = offset - _PREAMBLE.size
+            for page in range(start // _PAGE, -(-(start + size) // _PAGE)):
+                if not self._checked[page]:
+                    self._check(file, page)
+            file.seek(offset)
+            yield file
+
+    def _check(self, file: BinaryIO, page: int) -> None:
+        start = file.seek(_PREAMBLE.size + page * _PAGE)
+        if zlib.crc32(file.read(min(_PAGE, self._end - start))) != self._checksums[page]:
+            raise self._damaged("was altered or damaged after it was written (a checksum differs)")
+        self._checked[page] = True
+
+    def _damaged(self, how: str) -> StoredFileError:
+        return StoredFileError(f"{self.path} {how}; prepare the ratings again")

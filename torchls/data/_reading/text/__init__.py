@@ -1,0 +1,1 @@
+"""From bytes to cells: by the native scanner, by pyarrow, or slowly for odd lines."""
