@@ -3,9 +3,14 @@
 import os
 from concurrent.futures import ThreadPoolExecutor
 from glob import glob
+from pathlib import Path
 
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
+
+SHARED = "torchls/kernels/native"
+INSTRUCTION_SETS = [f"{SHARED}/{name}.cpp" for name in ("avx512", "avx2", "portable")]
+MORE_FLAGS = os.environ.get("TORCHLS_CXXFLAGS", "").split()
 
 
 class ParallelBuild(build_ext):
@@ -21,12 +26,19 @@ class ParallelBuild(build_ext):
         self.compiler.compile = compile_each
         super().build_extensions()
 
+    def build_extension(self, ext: Extension) -> None:
+        """Each gets its own objects, since the shared sources compile differently for each."""
+        shared, self.build_temp = self.build_temp, os.path.join(self.build_temp, ext.name)
+        super().build_extension(ext)
+        self.build_temp = shared
 
-def native(name: str, folder: str) -> Extension:
+
+def native(name: str, folder: str, sources: list[str] | None = None) -> Extension:
     return Extension(
         name,
-        sources=sorted(glob(f"{folder}/*.cpp")),
-        depends=sorted(glob(f"{folder}/*.h")),
+        sources=sources or sorted(glob(f"{folder}/*.cpp")),
+        depends=sorted(glob(f"{folder}/*.h") + glob(f"{SHARED}/*.h")),
+        include_dirs=[folder, SHARED],
         language="c++",
         extra_compile_args=[
             "-std=c++17",
@@ -37,17 +49,26 @@ def native(name: str, folder: str) -> Extension:
             "-fno-wrapv",  # Python's own flags turn it on, which slows loops
             "-fvisibility=hidden",
             "-pthread",
+            *MORE_FLAGS,
         ],
-        extra_link_args=["-pthread", "-ldl"],
+        extra_link_args=["-pthread", "-ldl", *MORE_FLAGS],
         define_macros=[("Py_LIMITED_API", "0x030B0000")],
         py_limited_api=True,
         optional=True,
     )
 
 
+def operation(folder: Path) -> Extension:
+    """kernels/NAME/cpp as kernels.NAME._cpu. A kernels.h is compiled for each instruction set."""
+    sources = INSTRUCTION_SETS if (folder / "kernels.h").exists() else []
+    name = f"torchls.kernels.{folder.parent.name}._cpu"
+    return native(name, str(folder), [*sources, str(folder / "bind.cpp")])
+
+
 setup(
     ext_modules=[
-        native("torchls.kernels._cpu", "torchls/kernels/native"),
+        native("torchls.kernels._cpu", SHARED, [f"{SHARED}/module.cpp"]),
+        *map(operation, sorted(Path("torchls/kernels").glob("*/cpp"))),
         native("torchls.data._reading.text._scan", "torchls/data/_reading/text"),
     ],
     cmdclass={"build_ext": ParallelBuild},

@@ -130,7 +130,7 @@ def test_grouping_is_a_stable_sort_that_keeps_repeats(side):
     random = np.random.default_rng(0)
     ratings = Ratings(*random.integers(9, size=(2, 300)), random.random(300))
     by, other = (ratings.user_rows, ratings.item_rows)[:: 1 if side == "user" else -1]
-    offsets, columns, values = ratings._grouped(side)
+    offsets, columns, values, _ = ratings._grouped(side)
     order = by.argsort(stable=True)
     assert torch.equal(offsets.diff(), ratings._counts(side))
     assert torch.equal(columns, other[order]) and torch.equal(values, ratings.values[order])

@@ -5,7 +5,7 @@ import mmap
 import numpy as np
 import pytest
 
-from torchls.kernels import _cpu
+from torchls.kernels.rows import _cpu
 
 
 def arguments(**changes):

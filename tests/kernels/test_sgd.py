@@ -4,8 +4,7 @@ import torch
 
 from tests.kernels.conftest import INSTRUCTION_SETS
 from torchls._core.sparse_rows import SparseRows
-from torchls.kernels import _cpu
-from torchls.kernels.sgd import StepProblem, Table, stepper_class
+from torchls.kernels.sgd import StepProblem, Table, _cpu, stepper_class
 from torchls.kernels.sgd.on_native import MAX_BLOCK_ROWS, Grid, ItemBlocks
 
 USER_SPANS = [(0, 5), (5, 6), (6, 14)]

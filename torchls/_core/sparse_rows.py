@@ -16,6 +16,7 @@ class SparseRows(NamedTuple):
     offsets: Tensor  # int64 [rows + 1]
     columns: Tensor  # int32 [entries]
     values: Tensor  # [entries]
+    weights: Tensor | None = None  # [entries]; None where all are 1
 
     @classmethod
     def of(cls, matrix: Any) -> "SparseRows":

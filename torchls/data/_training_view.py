@@ -32,7 +32,7 @@ class TrainingView(Ratings):
             return self._by_user
         import scipy.sparse
 
-        offsets, columns, values = (tensor.numpy() for tensor in self._by_user)
+        offsets, columns, values = (tensor.numpy() for tensor in self._by_user[:3])
         shape = self.num_users, self.num_items
         # Unlike csr_array, csr_matrix narrows the offsets instead of widening the columns.
         return SparseRows.of(scipy.sparse.csr_matrix((values, columns, offsets), shape).tocsc())

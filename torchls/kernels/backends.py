@@ -39,7 +39,8 @@ def choose(backend: str, device: torch.device | str | None) -> tuple[str, torch.
 @functools.cache
 def has_native() -> bool:
     try:
-        importlib.import_module("torchls.kernels._cpu")
+        for extension in ("_cpu", "rows._cpu", "sgd._cpu"):
+            importlib.import_module(f"torchls.kernels.{extension}")
     except ImportError:
         return False
     return True

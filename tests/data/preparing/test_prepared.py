@@ -37,11 +37,11 @@ def test_prepared_ratings_act_like_their_source(tmp_path, name):
 
 @pytest.mark.parametrize(("start", "stop"), [(0, 200), (17, 90), (5, 5), (199, 200)])
 def test_reading_a_span_of_rows(tmp_path, start, stop):
-    offsets, columns, values = SOURCES["synthetic"]._grouped("item")
+    offsets, columns, values, _ = SOURCES["synthetic"]._grouped("item")
     span = slice(offsets[start], offsets[stop])
     torch.testing.assert_close(
         tuple(prepare(SOURCES["synthetic"], tmp_path / "p")._read_rows("item", start, stop)),
-        (offsets[start : stop + 1] - offsets[start], columns[span], values[span]),
+        (offsets[start : stop + 1] - offsets[start], columns[span], values[span], None),
     )
 
 

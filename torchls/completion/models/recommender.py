@@ -226,7 +226,7 @@ class Recommender(nn.Module, ABC):
 
     def _adopt(self, ratings: Ratings) -> None:
         """Take the ids, row numbers and seen items of the training ratings."""
-        offsets, columns, _ = ratings._grouped("user")
+        offsets, columns, *_ = ratings._grouped("user")
         self.user_ids, self.item_ids = ratings.user_ids, ratings.item_ids
         self._seen = Seen(offsets, columns, ratings._counts("item"))
 

@@ -50,4 +50,5 @@ def _named_tensors(ratings: Ratings) -> Iterator[tuple[str, Tensor]]:
     yield from ((name.lstrip("_"), column) for name, column in ratings._columns().items())
     for side, ids in zip(SIDES, (ratings.user_ids, ratings.item_ids), strict=True):
         yield from prefixed(f"{side}_ids", ids._to_tensors()).items()
-        yield from prefixed(f"by_{side}", ratings._grouped(side)._asdict()).items()
+        rows = {k: part for k, part in ratings._grouped(side)._asdict().items() if part is not None}
+        yield from prefixed(f"by_{side}", rows).items()

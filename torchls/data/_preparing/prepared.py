@@ -52,7 +52,7 @@ class PreparedRatings(Ratings):
         return self._read_ids("item")
 
     def _grouped(self, side: Side) -> SparseRows:
-        return SparseRows(*(self._mapped(f"by_{side}.{part}") for part in SparseRows._fields))
+        return SparseRows(*(self._mapped(f"by_{side}.{part}") for part in SparseRows._fields[:3]))
 
     def _offsets(self, side: Side) -> Tensor:
         return self._mapped(f"by_{side}.offsets")

@@ -1,4 +1,4 @@
-#include "kernels.h"
+#include "basics.h"
 
 #ifdef TORCHLS_X86
 #define TORCHLS_TARGET "avx2,fma"
@@ -6,5 +6,5 @@
 #define TORCHLS_REGISTERS 16
 #include "instruction_set.h"
 
-const torchls::InstructionSet torchls::avx2{"avx2", kVectorBytes, kKernels<float>, kKernels<double>};
+const torchls::InstructionSet torchls::avx2{kVectorBytes, kKernels<float>, kKernels<double>};
 #endif

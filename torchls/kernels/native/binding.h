@@ -1,4 +1,5 @@
-// What all bindings share: checked views of Python buffers, the GIL, and errors.
+// What all bindings share: checked views of Python buffers, the GIL, and errors. They do not link
+// against torch, so one build serves every torch version.
 #pragma once
 
 #define PY_SSIZE_T_CLEAN
@@ -9,7 +10,7 @@
 #include <stdexcept>
 #include <string>
 
-#include "kernels.h"
+#include "basics.h"
 
 namespace torchls {
 
@@ -90,6 +91,22 @@ private:
     bool given_ = false;
 };
 
+// The instruction sets that this CPU can run, widest first, with their vectors' bytes.
+inline std::vector<std::pair<const char*, int>> usable_instruction_sets() {
+    std::vector<std::pair<const char*, int>> usable;
+#ifdef TORCHLS_X86
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
+        if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+            __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw")) {
+            usable.emplace_back("avx512", 64);
+        }
+        usable.emplace_back("avx2", 32);
+    }
+#endif
+    usable.emplace_back("portable", 16);
+    return usable;
+}
+
 // The keyword arguments of a call.
 class Arguments {
 public:
@@ -110,7 +127,17 @@ public:
     }
 
     // The one that the argument `instruction_set` names, if this CPU has it.
-    const InstructionSet& instruction_set() const;
+    const InstructionSet& instruction_set() const {
+        PyObject* wanted = find("instruction_set");
+        for (const auto& [name, bytes] : usable_instruction_sets()) {
+            if (!PyUnicode_Check(wanted) || PyUnicode_CompareWithASCIIString(wanted, name)) continue;
+#ifdef TORCHLS_X86
+            if (bytes > portable.vector_bytes) return bytes == avx2.vector_bytes ? avx2 : avx512;
+#endif
+            return portable;
+        }
+        throw std::invalid_argument("this CPU cannot run that instruction set");
+    }
 
 private:
     PyObject* find(const char* name) const {
@@ -130,8 +157,31 @@ private:
     PyThreadState* const state_ = PyEval_SaveThread();
 };
 
-void bind_solve_rows(const Arguments& arguments);
-void bind_lay_out_stripe(const Arguments& arguments);
-void bind_step_stripes(const Arguments& arguments);
+template <void (*binding)(const Arguments&)>
+PyObject* call(PyObject*, PyObject*, PyObject* keywords) {
+    try {
+        binding(Arguments(keywords));
+    } catch (const std::bad_alloc&) {
+        return PyErr_NoMemory();
+    } catch (const std::exception& error) {
+        PyErr_SetString(PyExc_ValueError, error.what());
+        return nullptr;
+    }
+    Py_RETURN_NONE;
+}
+
+template <void (*binding)(const Arguments&)>
+PyMethodDef method(const char* name, const char* doc) {
+    const auto function = reinterpret_cast<void (*)()>(call<binding>);
+    return {name, reinterpret_cast<PyCFunction>(function), METH_VARARGS | METH_KEYWORDS, doc};
+}
+
+// Defines the extension module `_cpu` with these methods.
+#define TORCHLS_MODULE(...)                                                                \
+    PyMODINIT_FUNC PyInit__cpu() {                                                         \
+        static PyMethodDef methods[] = {__VA_ARGS__, {}};                                  \
+        static PyModuleDef module = {PyModuleDef_HEAD_INIT, "_cpu", nullptr, 0, methods}; \
+        return PyModule_Create(&module);                                                   \
+    }
 
 }  // namespace torchls

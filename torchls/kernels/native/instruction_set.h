@@ -1,7 +1,8 @@
-// Compiles all kernels for the instruction set that the including file describes.
+// Compiles an operation's kernels for the instruction set that the including file describes.
+// problem.h and kernels.h are the operation's own; the latter defines kKernels<T>.
 #pragma once
 
-#include "kernels.h"
+#include "problem.h"
 
 #ifdef TORCHLS_TARGET
 #define TORCHLS_PRAGMA_TEXT(text) _Pragma(#text)
@@ -13,18 +14,8 @@ TORCHLS_PRAGMA(GCC target(TORCHLS_TARGET))
 #endif
 #endif
 
-#include "sgd.h"
-#include "solve_rows.h"
+#include "kernels.h"
 
 #if defined(TORCHLS_TARGET) && defined(__clang__)
 #pragma clang attribute pop
 #endif
-
-namespace torchls {
-namespace {
-
-template <class T>
-constexpr Kernels<T> kKernels{solve_rows<T>, step_block<T>};
-
-}  // namespace
-}  // namespace torchls

@@ -3,5 +3,4 @@
 #define TORCHLS_REGISTERS 16
 #include "instruction_set.h"
 
-const torchls::InstructionSet torchls::portable{"portable", kVectorBytes, kKernels<float>,
-                                                kKernels<double>};
+const torchls::InstructionSet torchls::portable{kVectorBytes, kKernels<float>, kKernels<double>};

@@ -1,7 +1,7 @@
 // Vectors as wide as the instruction set's, on the vector extensions of GCC and Clang.
 #pragma once
 
-#include "kernels.h"
+#include "basics.h"
 
 #define TORCHLS_INLINE inline __attribute__((always_inline))
 #define TORCHLS_UNROLL _Pragma("GCC unroll 16")

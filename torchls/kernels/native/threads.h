@@ -9,7 +9,7 @@
 #include <system_error>
 #include <thread>
 
-#include "kernels.h"
+#include "basics.h"
 
 #ifdef TORCHLS_X86
 #include <xmmintrin.h>

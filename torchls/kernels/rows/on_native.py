@@ -5,8 +5,8 @@ import itertools
 
 import torch
 
+import torchls.kernels.rows._cpu as _cpu
 from torchls._core.sparse_rows import SparseRows
-from torchls.kernels import _cpu
 from torchls.kernels.native.buffers import buffer, instruction_set, padded_copy, padded_width
 from torchls.kernels.rows.problem import Outcome, RowProblem, Unknowns
 

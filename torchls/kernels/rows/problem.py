@@ -12,27 +12,43 @@ from torch import Tensor
 class RowProblem:
     """A small ridge problem for each sparse row.
 
-    An entry in column j has the factor q = fixed[j] and the target t = (value - shift) * scale.
-    A row with n entries gets the factor x and the bias b that minimize
+    An entry of row r in column j has the factor q = fixed[j], the target
+    t = (value - shift) * scale, and the weight
 
-        sum (t - fixed_biases[j] - b - x'q)^2
-          + (penalty + penalty_per_entry * n) |x|^2 + bias_penalty * b^2.
+        w = SparseRows.weights[entry] * Unknowns.row_weights[r] * column_weights[j],
+
+    where whatever is None counts as 1. No weight is negative. A row's size n is the sum of its
+    `SparseRows.weights`, or else its length. It gets the factor x and the bias b that minimize
+
+        sum w (t - fixed_biases[j] - b - x'q)^2
+          + (penalty + penalty_per_entry * n) |x - center|^2 + bias_penalty * (b - bias center)^2.
 
     With `shared_gram` = fixed' fixed the feedback is implicit. Then there are no biases, and the
-    sum runs over all columns: (1 + |t|) ([t > 0] - x'q)^2, with t = 0 where there is no entry.
+    sum runs over all columns: (1 + |w t|) ([w t > 0] - x'q)^2, with t = 0 where there is no entry.
 
     `cg_steps` of conjugate gradients start from the factor that the row has; 0 solves exactly.
+    Either way a row without entries gets its centers.
+
+    Where the columns of `fixed` are orthogonal, CG can be given the Gram matrix's diagonal alone.
+    A step then costs O(n rank) and is preconditioned by 1 / (diagonal + the row's penalty), which
+    must be positive. Rows of at most `exact_length` entries are then solved exactly, whatever
+    factor they have; the Triton backend is never asked to.
+
+    `nonnegative` finds the exact minimum with x >= 0 and b free. It excludes CG and noise.
     """
 
     fixed: Tensor  # [columns, rank]
     fixed_biases: Tensor | None = None  # [columns]
-    shared_gram: Tensor | None = None  # [rank, rank]
+    column_weights: Tensor | None = None  # [columns]
+    shared_gram: Tensor | None = None  # [rank, rank], or its diagonal [rank]
     shift: float = 0.0
     scale: float = 1.0
     penalty: float = 0.0
     penalty_per_entry: float = 0.0
     bias_penalty: float = 0.0
     cg_steps: int = 0
+    exact_length: int = 0
+    nonnegative: bool = False
 
     @property
     def penalized(self) -> bool:
@@ -58,17 +74,18 @@ class RowProblem:
 
 
 class Unknowns(NamedTuple):
-    """What a solve overwrites.
+    """The factors and biases that a solve overwrites, and what else belongs to each row.
 
-    Two more tensors turn an exact solve into a Gaussian draw of (b, x); give both or neither. The
-    penalties then measure the distance from `centers`, and the solution moves by L'\\noise, where
-    LL' is the matrix of the normal equations.
+    The penalties measure the distance from `centers`: the bias's first, even without a bias.
+    `noise`, which needs centers, turns an exact solve into a Gaussian draw of (b, x): the solution
+    moves by L'\\noise, where LL' is the matrix of the normal equations.
     """
 
     factors: Tensor  # [rows, rank]
     biases: Tensor | None = None  # [rows]
     centers: Tensor | None = None  # [rows, 1 + rank]
     noise: Tensor | None = None  # [rows, 1 + rank]
+    row_weights: Tensor | None = None  # [rows]
 
     def narrow(self, start: int, stop: int) -> "Unknowns":
         cut = (None if part is None else part.narrow(0, start, stop - start) for part in self[1:])
@@ -76,5 +93,5 @@ class Unknowns(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    errors: Tensor  # [rows]: the sum of squares at the solution, without the penalties
+    errors: Tensor  # [rows]: the weighted sum of squares at the solution, without the penalties
     unsolved: Tensor  # bool [rows]: too near singular for Cholesky's method, and left as it was

@@ -17,7 +17,7 @@ def solve_singular_rows(
     rows: SparseRows, problem: RowProblem, unknowns: Unknowns, numbers: Tensor, errors: Tensor
 ) -> None:
     """Overwrite the unknowns and errors of the rows with these numbers."""
-    factors, biases, centers, noise = unknowns
+    factors, biases, centers, noise, _ = unknowns
     rank, dtype = factors.shape[1], factors.dtype
     # Directions that the factors' own rounding could account for count as null.
     cutoff = max((rank * torch.finfo(dtype).eps) ** 2, 8 * rank * torch.finfo(torch.float64).eps)

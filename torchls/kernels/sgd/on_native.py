@@ -10,8 +10,8 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import torch
 
+import torchls.kernels.sgd._cpu as _cpu
 from torchls._core.sparse_rows import SparseRows
-from torchls.kernels import _cpu
 from torchls.kernels.native.buffers import buffer, instruction_set
 from torchls.kernels.sgd.problem import StepProblem
 

@@ -1,7 +1,8 @@
-// Lays ratings out in a grid of blocks, and lets threads step through it; see _sgd_native.py.
+// Lays ratings out in a grid of blocks, and lets threads step through it; see on_native.py.
 #include <numeric>
 
 #include "binding.h"
+#include "problem.h"
 #include "threads.h"
 
 namespace torchls {
@@ -173,8 +174,6 @@ void step_stripes_as(const Arguments& arguments, const Buffer& values_buffer) {
     require(all_within, "pairs hold an index out of range");
 }
 
-}  // namespace
-
 void bind_lay_out_stripe(const Arguments& arguments) {
     const Buffer values = arguments.buffer("values");
     (values.holds<double>() ? lay_out_stripe_as<double> : lay_out_stripe_as<float>)(arguments, values);
@@ -184,5 +183,11 @@ void bind_step_stripes(const Arguments& arguments) {
     const Buffer values = arguments.buffer("values");
     (values.holds<double>() ? step_stripes_as<double> : step_stripes_as<float>)(arguments, values);
 }
+
+}  // namespace
+
+TORCHLS_MODULE(
+    method<bind_lay_out_stripe>("lay_out_stripe", "Sort some users' ratings into shuffled blocks."),
+    method<bind_step_stripes>("step_stripes", "Take a gradient step on each rating, in place."))
 
 }  // namespace torchls

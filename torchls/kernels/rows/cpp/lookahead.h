@@ -1,6 +1,7 @@
 // Walks a list of rows ahead of the arithmetic, so that their factors can be prefetched.
 #pragma once
 
+#include "problem.h"
 #include "simd.h"
 
 namespace torchls {

@@ -1,6 +1,7 @@
-// Stochastic gradient steps on one block of ratings; _sgd.py gives the formula.
+// Stochastic gradient steps on one block of ratings; problem.py gives the formula.
 #pragma once
 
+#include "problem.h"
 #include "simd.h"
 
 namespace torchls {
@@ -86,6 +87,9 @@ double step_block(const Block<T>& block) {
         default: return step_block_of_rank<T, 0>(block);
     }
 }
+
+template <class T>
+constexpr Kernels<T> kKernels{step_block<T>};
 
 }  // namespace
 }  // namespace torchls

@@ -2,6 +2,7 @@
 #include <numeric>
 
 #include "binding.h"
+#include "problem.h"
 #include "threads.h"
 
 namespace torchls {
@@ -106,8 +107,6 @@ void solve_rows_as(const Arguments& arguments, const Buffer& factors) {
     });
 }
 
-}  // namespace
-
 void bind_solve_rows(const Arguments& arguments) {
     const Buffer factors = arguments.buffer("factors");
     if (factors.holds<double>()) {
@@ -116,5 +115,9 @@ void bind_solve_rows(const Arguments& arguments) {
         solve_rows_as<float>(arguments, factors);
     }
 }
+
+}  // namespace
+
+TORCHLS_MODULE(method<bind_solve_rows>("solve_rows", "Solve each sparse row's problem, in place."))
 
 }  // namespace torchls

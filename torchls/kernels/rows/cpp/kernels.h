@@ -35,5 +35,8 @@ void solve_rows(const RowProblem<T>& problem, RowList rows, Scratch& scratch) {
     solve_list(problem, rows, scratch);
 }
 
+template <class T>
+constexpr Kernels<T> kKernels{solve_rows<T>};
+
 }  // namespace
 }  // namespace torchls

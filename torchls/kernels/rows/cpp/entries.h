@@ -1,6 +1,7 @@
 // The entries of a sparse row, a vector's worth at a time, and products with their factors.
 #pragma once
 
+#include "problem.h"
 #include "simd.h"
 
 namespace torchls {
