@@ -148,6 +148,7 @@ def test_each_process_takes_its_own_gpu_before_joining_by_nccl(two_gpus, monkeyp
     monkeypatch.setenv("LOCAL_RANK", "1")
     monkeypatch.setattr(torch.cuda, "set_device", calls.append)
     monkeypatch.setattr(dist, "init_process_group", lambda backend, **_: calls.append(backend))
+    monkeypatch.setattr(dist, "get_backend_config", lambda: "cuda:nccl")
     monkeypatch.setattr(dist, "get_rank", lambda: 3)
     monkeypatch.setattr(dist, "get_world_size", lambda: 4)
     assert Processes.join(torch.device("cuda")) == Processes(torch.device("cuda", 1), 3, 4)

@@ -6,9 +6,11 @@ import signal
 import socket
 import subprocess
 import sys
+from dataclasses import replace
 
 import pytest
 import torch
+import torch.distributed as dist
 
 import torchls
 from tests.completion.fits import TRAINERS, pairs, small_split
@@ -17,7 +19,7 @@ from torchls._core.storage import read_tensors
 from torchls.completion.training.half_step import HalfStep
 from torchls.completion.training.processes import Processes
 from torchls.completion.training.resources import Resources
-from torchls.errors import InputError, TorchlsError
+from torchls.errors import InputError, StoredFileError, TorchlsError
 
 SETTINGS = {"rank": 5, "epochs": 5, "dtype": torch.float64, "device": "cpu"}
 
@@ -132,18 +134,78 @@ def test_a_killed_worker_ends_the_job_and_fewer_processes_resume_it(method, vict
     assert resumed.evaluate(test)["rmse"] == pytest.approx(alone.evaluate(test)["rmse"], tolerance)
 
 
-def disagree(number, folder):
+def disagree(number):
+    train, valid = small_split()
+    users, items = pairs(train)
+    one_value_apart = train.values.clone()
+    one_value_apart[5] += number
+    for settings, ratings in [
+        ({"rank": 2 + number}, [train]),
+        ({"epochs": 2 + number}, [train]),
+        ({}, [train, valid if number else None]),
+        ({}, [torchls.Ratings(users, items, one_value_apart)]),
+        ({}, [torchls.Ratings(users, items, train.values.roll(number))]),
+        ({}, [torchls.Ratings([f"{number}{user}" for user in users], items, train.values)]),
+    ]:
+        with pytest.raises(InputError, match="different ratings or settings"):
+            torchls.ALS(**SETTINGS | settings).fit(*ratings)
+
+
+def test_processes_that_disagree_all_fail():
+    run(disagree, 2)
+
+
+def resume_from_own_paths(number, folder):
+    train, valid = small_split()
+    for method, epochs_found in [("als", [2, 0]), ("gibbs", [0, 2]), ("als", [1, 3])]:
+        path = folder / f"{method}-{epochs_found}-{number}"
+        trainer = TRAINERS[method](**SETTINGS, patience=9)
+        if epochs := epochs_found[number]:
+            replace(trainer, epochs=epochs, distributed=False).fit(train, valid, path)
+        stored = read_tensors(path, "checkpoint", 2)[1]["history"] if epochs else []
+        model, unbroken = trainer.fit(train, valid, path), trainer.fit(train, valid)
+        if epochs == max(epochs_found):  # with their seconds, so they were not trained again
+            assert model.history[:epochs] == stored
+        torch.testing.assert_close(model.predict(*pairs(valid)), unbroken.predict(*pairs(valid)))
+
+    path = folder / f"damaged-{number}"
+    if number == 1:
+        path.write_text("no checkpoint")
+    with pytest.raises(StoredFileError, match="damaged-1 is not a torchls checkpoint"):
+        trainer.fit(train, valid, path)
+
+
+def test_a_checkpoint_path_need_not_be_shared(tmp_path):
+    run(resume_from_own_paths, 2, tmp_path)
+
+
+def fit_beside_gpus(number):
+    dist.init_process_group("cuda:gloo")  # like "nccl", it has no backend for CPU tensors
+    with pytest.raises(RuntimeError, match="device type cpu"):
+        dist.all_reduce(torch.zeros(1))
     train, _ = small_split()
-    with pytest.raises(InputError, match="different ratings or settings"):
-        torchls.ALS(rank=2 + number, device="cpu").fit(train)
-    path = folder / str(number)
-    torchls.ALS(rank=2, epochs=1 + number, distributed=False, device="cpu").fit(train, None, path)
-    with pytest.raises(InputError, match="shared path"):
-        torchls.ALS(rank=2, device="cpu").fit(train, checkpoint=path)
+    together = torchls.ALS(**SETTINGS).fit(train)
+    alone = torchls.ALS(**SETTINGS, distributed=False).fit(train)
+    torch.testing.assert_close(together.state_dict(), alone.state_dict())
+    assert dist.get_backend_config() == "cuda:gloo"
 
 
-def test_processes_that_disagree_all_fail(tmp_path):
-    run(disagree, 2, tmp_path)
+def test_a_cpu_fit_runs_inside_a_group_for_gpus_only():
+    run(fit_beside_gpus, 2)
+
+
+def wait_in_vain(number, finished):
+    dist.init_process_group("gloo")  # with torch's timeout of half an hour
+    Processes.join(torch.device("cpu"), 3)
+    if number == 0:
+        with pytest.raises(TorchlsError, match="did not answer within the timeout"):
+            torchls.ALS(**SETTINGS, timeout=3).fit(small_split()[0])
+        finished.touch()
+    processes.wait_for(finished.exists)
+
+
+def test_the_timeout_holds_inside_a_programs_own_group(tmp_path):
+    run(wait_in_vain, 2, tmp_path / "finished")
 
 
 def test_torchrun_starts_the_same_command(tmp_path):

@@ -49,6 +49,7 @@ SETTINGS = (
     Option("dtype", str, "precision of the factors", choices=["float32", "float64"]),
     Option("memory_budget", str, "stream the ratings beyond this size, such as 512MB", "SIZE"),
     Option("distributed", bool, "under torchrun, train one model together; default: yes"),
+    Option("timeout", number, "fail if another process does not answer in time", "SECONDS"),
     Option("progress", bool, "show a progress bar; default: on a terminal"),
 )
 TRAINER_OPTIONS = (Option("method", str, "default: als", choices=list(METHODS)), *SETTINGS, THREADS)

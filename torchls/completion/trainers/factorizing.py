@@ -1,6 +1,5 @@
 """What the trainers of a `MatrixFactorization` share: its rank, and training by epochs."""
 
-import json
 from abc import abstractmethod
 from dataclasses import dataclass
 
@@ -53,11 +52,6 @@ class FactorizingTrainer(Trainer[MatrixFactorization]):
         model, processes = self._new_model(job.train, job.resources), job.resources.processes
         start = None if job.start is None else copy_learned(job.start, model)
         identity = self._identity(job, start)
-        processes.require_same(
-            json.dumps([identity, int(self.epochs), job.checkpoint is None]),
-            "the processes have different ratings or settings; give them all the same, or "
-            "set distributed=False to train a separate model in each",
-        )
         run = self._start(job.train, model, job.resources.measured())
         stopping = Stopping(self.epochs, self.tolerance, self.patience)
         loop = EpochLoop(model, run, stopping, processes, job.valid)

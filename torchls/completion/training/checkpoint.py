@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from torchls._core.storage import StrPath, read_tensors, write_tensors
+from torchls.completion.training.processes import Processes
 from torchls.errors import StoredFileError
 
 _KIND = "checkpoint"
@@ -23,9 +24,32 @@ def write_checkpoint(
 
 
 def restore_checkpoint(
-    path: StrPath, identity: dict[str, Any], state: dict[str, Tensor]
+    path: StrPath, identity: dict[str, Any], state: dict[str, Tensor], processes: Processes
 ) -> History:
-    """Overwrite `state` with the stored one and return its history. No file is a fresh start."""
+    """Overwrite `state` with the stored one and return its history. No file is a fresh start.
+
+    Machines need not share the path, and a restart may number them differently. So each process
+    looks for the file, and all take the one that has come furthest.
+    """
+    history, failure = [], None
+    try:
+        history = _restore(path, identity, state)
+    except (StoredFileError, OSError) as error:
+        failure = error
+    epochs = processes.gather(-1 if failure else len(history))
+    if -1 in epochs:
+        source = epochs.index(-1)
+        message = processes.share_text(str(failure), source)
+        raise failure or StoredFileError(f"in process {source}, {message}")
+    if not processes.agree(str(history)):
+        source = epochs.index(max(epochs))
+        for tensor in state.values():
+            processes.share(tensor, source)
+        history = json.loads(processes.share_text(json.dumps(history), source))
+    return history
+
+
+def _restore(path: StrPath, identity: dict[str, Any], state: dict[str, Tensor]) -> History:
     if not os.path.exists(path):
         return []
     stored, info, _ = read_tensors(path, _KIND, _VERSION)

@@ -127,10 +127,7 @@ class EpochLoop:
             write_checkpoint(checkpoint, identity, self._stored_tensors(), self._model.history)
 
     def _resume(self, checkpoint: StrPath, identity: dict[str, Any]) -> None:
-        history = restore_checkpoint(checkpoint, identity, self._stored_tensors())
-        self._processes.require_same(
-            str(history), f"the processes find different files at {checkpoint}; use a shared path"
-        )
+        history = restore_checkpoint(checkpoint, identity, self._stored_tensors(), self._processes)
         if len(history) > self._stopping.epochs:
             raise StoredFileError(
                 f"{checkpoint} has already trained {len(history)} epochs, more than "

@@ -3,16 +3,24 @@
 import atexit
 import itertools
 import os
+import re
+import weakref
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from datetime import timedelta
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
 from torchls.errors import InputError, TorchlsError
+
+_LONGEST_WAIT = 2e6  # seconds; more milliseconds overflow 32 bits
+
+# By backend and timeout, for as long as the default group lives.
+_SECOND_GROUPS: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -22,9 +30,10 @@ class Processes:
     device: torch.device
     number: int = 0
     count: int = 1
+    group: "dist.ProcessGroup | None" = None  # None is torch's default group
 
     @classmethod
-    def join(cls, device: torch.device) -> "Processes":
+    def join(cls, device: torch.device, timeout: float | None = None) -> "Processes":
         """Use the program's process group, or start the one that torchrun describes."""
         if not dist.is_available():
             return cls(device)
@@ -34,10 +43,18 @@ class Processes:
             if device.index is None:
                 device = _own_gpu()
             torch.cuda.set_device(device)
-        if not dist.is_initialized():
-            dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
-            atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
-        return cls(device, dist.get_rank(), dist.get_world_size())
+        # torch counts whole milliseconds, and takes 0 for no limit.
+        limit = (
+            None
+            if timeout is None
+            else timedelta(seconds=min(max(float(timeout), 0.001), _LONGEST_WAIT))
+        )
+        with _reporting_loss():
+            if not dist.is_initialized():
+                dist.init_process_group(_usual_backend(device.type), timeout=limit)
+                atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
+            group = _group_for(device.type, limit)
+        return cls(device, dist.get_rank(), dist.get_world_size(), group)
 
     @property
     def leads(self) -> bool:
@@ -49,18 +66,36 @@ class Processes:
             return
         with _reporting_loss():
             transfers = [
-                dist.broadcast(table.narrow(0, start, stop - start), source, async_op=True)
+                dist.broadcast(
+                    table.narrow(0, start, stop - start), source, self.group, async_op=True
+                )
                 for source, (start, stop) in enumerate(itertools.pairwise(bounds))
                 if stop > start
             ]
             for transfer in transfers:
                 transfer.wait()
 
+    def share(self, tensor: Tensor, source: int) -> None:
+        """Overwrite a tensor, on any device, with the one that process `source` has."""
+        if self.count > 1:
+            sent = tensor.to(self.device).contiguous()
+            with _reporting_loss():
+                dist.broadcast(sent, source, self.group)
+            tensor.copy_(sent)
+
+    def share_text(self, text: str, source: int) -> str:
+        """The text that process `source` has."""
+        own = text.encode(errors="backslashreplace")
+        length = int(self.gather(len(own))[source])
+        shared = torch.tensor(list(own.ljust(length)[:length]), dtype=torch.uint8, device="cpu")
+        self.share(shared, source)
+        return shared.numpy().tobytes().decode()
+
     def add_up(self, tensor: Tensor) -> None:
         """Replace a tensor on this process's device by its sum over all processes."""
         if self.count > 1:
             with _reporting_loss():
-                dist.all_reduce(tensor)
+                dist.all_reduce(tensor, group=self.group)
 
     def gather(self, value: float) -> list[float]:
         """Every process's value."""
@@ -71,10 +106,25 @@ class Processes:
         self.add_up(values)
         return values.tolist()
 
-    def require_same(self, description: str, otherwise: str) -> None:
-        """Wait for all processes, and fail in each of them unless they describe the same thing."""
-        if len(set(self.gather(zlib.crc32(description.encode())))) > 1:
-            raise InputError(otherwise)
+    def agree(self, description: str) -> bool:
+        """Wait for all processes, and tell whether they describe the same thing."""
+        return len(set(self.gather(zlib.crc32(description.encode())))) == 1
+
+
+def _usual_backend(device_type: str) -> str:
+    return "nccl" if device_type == "cuda" else "gloo"
+
+
+def _group_for(device_type: str, limit: timedelta | None) -> "dist.ProcessGroup | None":
+    """The default group if it suits, or else a second one, which leaves the program's as it is."""
+    backends = dict(pair.split(":") for pair in dist.get_backend_config().split(","))
+    if device_type in backends and limit is None:
+        return None
+    key = backends.get(device_type, _usual_backend(device_type)), limit
+    groups = _SECOND_GROUPS.setdefault(dist.group.WORLD, {})
+    if key not in groups:
+        groups[key] = dist.new_group(backend=key[0], timeout=limit)
+    return groups[key]
 
 
 def _own_gpu() -> torch.device:
@@ -94,7 +144,14 @@ def _reporting_loss() -> Iterator[None]:
     except torch.OutOfMemoryError:
         raise
     except RuntimeError as error:
+        cause = re.sub(r"^\[\S+\] ", "", str(error).partition("\n")[0])  # without gloo's file name
+        if re.search("timed out|timeout", cause, re.IGNORECASE):
+            raise TorchlsError(
+                f"another training process did not answer within the timeout ({cause}); check its "
+                "machine and the network, or raise timeout; then start the job again, and it "
+                "resumes from its checkpoint"
+            ) from error
         raise TorchlsError(
-            f"an exchange between the training processes failed ({str(error).splitlines()[0]}); "
+            f"an exchange between the training processes failed ({cause}); "
             "if one of them died, start the job again, and it resumes from its checkpoint"
         ) from error

@@ -9,21 +9,30 @@ from typing import Any, ClassVar, Generic, TypeVar
 import torch
 
 from torchls._core.autodiff import full_precision
-from torchls._core.checks import check_choice, check_flags, check_seed
+from torchls._core.checks import check_choice, check_flags, check_number, check_seed
 from torchls._core.memory import byte_count
 from torchls._core.storage import StrPath
 from torchls.completion.models import Recommender
+from torchls.completion.training.fingerprint import describe, outline
 from torchls.completion.training.processes import Processes
 from torchls.completion.training.resources import Resources
 from torchls.data import Ratings
 from torchls.data.internal import check_ratings, for_training
-from torchls.errors import DataError
+from torchls.errors import DataError, InputError
 from torchls.kernels import BACKENDS, choose
 
 Model = TypeVar("Model", bound=Recommender)
 
 # A checkpoint can be resumed with other values of these.
-_FREE_SETTINGS = {"epochs", "backend", "device", "distributed", "memory_budget", "progress"}
+_FREE_SETTINGS = {
+    "epochs",
+    "backend",
+    "device",
+    "distributed",
+    "memory_budget",
+    "progress",
+    "timeout",
+}
 
 
 @dataclass(frozen=True)
@@ -49,6 +58,8 @@ class Trainer(ABC, Generic[Model]):
         memory_budget: Bytes, or a size like "512MB". Ratings beyond it are streamed in blocks.
         distributed: Train together with the other processes, where torchrun or the program has
             set up several. Each of them must then call `fit`, with the same ratings.
+        timeout: Seconds to wait for another process, after which the fit fails. By default that
+            of the process group: torch's is 30 minutes on CPUs and 10 on GPUs.
         progress: Show a progress bar. By default only on a terminal.
     """
 
@@ -58,6 +69,7 @@ class Trainer(ABC, Generic[Model]):
     dtype: torch.dtype = torch.float32
     memory_budget: int | str | None = None
     distributed: bool = True
+    timeout: float | None = None
     progress: bool | None = None
 
     _needs_values: ClassVar[bool] = True
@@ -68,6 +80,8 @@ class Trainer(ABC, Generic[Model]):
         check_choice("dtype", self.dtype, (torch.float32, torch.float64))
         check_flags(distributed=self.distributed, progress=self.progress or False)
         self._budget_bytes()
+        if self.timeout is not None:
+            check_number("timeout", self.timeout, positive=True)
 
     @full_precision
     def fit(
@@ -97,21 +111,31 @@ class Trainer(ABC, Generic[Model]):
 
     def _identity(self, job: Job, start: str | None = None) -> dict[str, Any]:
         """What a checkpoint and all processes must share. `start` is the starting model's mark."""
-        if job.checkpoint is None and job.resources.processes.count == 1:
+        processes = job.resources.processes
+        if job.checkpoint is None and processes.count == 1:
             return {}
         names = [field.name for field in dataclasses.fields(self)]
         identity = {
             "method": type(self).__name__,
-            "the training data": _describe(job.train),
-            "the validation data": None if job.valid is None else _describe(job.valid),
             "the starting model": start,
             **{name: getattr(self, name) for name in names if name not in _FREE_SETTINGS},
         }
+        data = {"the training data": job.train, "the validation data": job.valid}
+        if processes.count > 1:
+            outlines = [outline(each, processes) for each in data.values()]
+            shared = [identity, outlines, getattr(self, "epochs", None), job.checkpoint is None]
+            if not processes.agree(json.dumps(shared, default=_plain)):
+                raise InputError(
+                    "the processes have different ratings or settings; give them all the same, "
+                    "or set distributed=False to train a separate model in each"
+                )
+        for name, ratings in data.items():
+            identity[name] = None if ratings is None else describe(ratings, processes)
         return json.loads(json.dumps(identity, default=_plain))
 
     def _resources(self) -> Resources:
         backend, device = choose(self.backend, self.device)
-        processes = Processes.join(device) if self.distributed else Processes(device)
+        processes = Processes.join(device, self.timeout) if self.distributed else Processes(device)
         return Resources(backend, processes.device, self.dtype, processes, self._budget_bytes())
 
     def _budget_bytes(self) -> int | None:
@@ -126,10 +150,6 @@ class Trainer(ABC, Generic[Model]):
                     f"{name} has no rating values for {type(self).__name__} to predict; name the "
                     "value column, or use ImplicitALS (method 'implicit') for clicks"
                 )
-
-
-def _describe(ratings: Ratings) -> str:
-    return f"{len(ratings):,} ratings with checksum {ratings._fingerprint()}"
 
 
 def _plain(setting: Any) -> Any:
