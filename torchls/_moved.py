@@ -25,11 +25,37 @@ _MODULES = {
     "data._prepared_file": "data._preparing.array_file",
     "data._read": "data",
     "data._windows": "data._loading.windows",
+    "stats._anova": "stats._selection.anova",
+    "stats._bayes": "stats._bayesian.regression",
+    "stats._bayes_selection": "stats._bayesian.selection",
+    "stats._comparison": "stats._selection.comparison",
+    "stats._conjugate": "stats._bayesian.conjugate",
+    "stats._estimates": "stats._inference.estimates",
+    "stats._families": "stats._generalized.families",
+    "stats._gibbs": "stats._bayesian.gibbs",
+    "stats._glm": "stats._generalized.glm",
+    "stats._glm_fit": "stats._generalized.fit",
+    "stats._gp": "stats._gaussian_process.process",
+    "stats._influence": "stats._linear.diagnostics",
+    "stats._inputs": "stats._reading.columns",
+    "stats._irls": "stats._generalized.irls",
+    "stats._kernels": "stats._gaussian_process.kernels",
+    "stats._laplace": "stats._bayesian.laplace",
+    "stats._linear_fit": "stats._linear.fit",
+    "stats._multinomial": "stats._generalized.multinomial",
+    "stats._newton": "stats._generalized.newton",
+    "stats._noise": "stats._linear.whitening",
+    "stats._ols": "stats._linear.ols",
+    "stats._point_fits": "stats._linear.point_fits",
+    "stats._samples": "stats._bayesian.samples",
+    "stats._stepwise": "stats._selection.stepwise",
+    "stats._table": "stats._inference.table",
 }
 # ...but for these, which went elsewhere or were renamed.
 _NAMES = {
     "completion._model.load": "completion.load",
     "completion._spread.Spread": "completion.models.posterior.Posterior",
+    "stats._estimates.LinkedPrediction": "stats._generalized.fit.LinkedPrediction",
 }
 
 

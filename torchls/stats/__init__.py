@@ -4,24 +4,24 @@ Every function takes tensors, NumPy arrays or data frames, and returns tensors o
 float32 if X is, otherwise float64. Names follow statsmodels where it has them.
 """
 
-from torchls.stats._anova import anova
-from torchls.stats._bayes import Posterior, bayesian_regression
-from torchls.stats._bayes_selection import bayesian_selection
-from torchls.stats._comparison import compare, cross_validate
-from torchls.stats._conjugate import conjugate_update
-from torchls.stats._gibbs import gibbs_regression
-from torchls.stats._glm import glm
-from torchls.stats._glm_fit import GLMFit
-from torchls.stats._gp import GaussianProcess
-from torchls.stats._inputs import add_constant
-from torchls.stats._kernels import GaussianKernel, LinearKernel, PolynomialKernel
-from torchls.stats._laplace import laplace_approximation
-from torchls.stats._linear_fit import LinearFit
-from torchls.stats._multinomial import MultinomialFit
-from torchls.stats._ols import ols
-from torchls.stats._point_fits import lad, lasso, minimax
-from torchls.stats._samples import PosteriorSamples
-from torchls.stats._stepwise import select
+from torchls.stats._bayesian.conjugate import conjugate_update
+from torchls.stats._bayesian.gibbs import gibbs_regression
+from torchls.stats._bayesian.laplace import laplace_approximation
+from torchls.stats._bayesian.regression import Posterior, bayesian_regression
+from torchls.stats._bayesian.samples import PosteriorSamples
+from torchls.stats._bayesian.selection import bayesian_selection
+from torchls.stats._gaussian_process.kernels import GaussianKernel, LinearKernel, PolynomialKernel
+from torchls.stats._gaussian_process.process import GaussianProcess
+from torchls.stats._generalized.fit import GLMFit
+from torchls.stats._generalized.glm import glm
+from torchls.stats._generalized.multinomial import MultinomialFit
+from torchls.stats._linear.fit import LinearFit
+from torchls.stats._linear.ols import ols
+from torchls.stats._linear.point_fits import lad, lasso, minimax
+from torchls.stats._reading.columns import add_constant
+from torchls.stats._selection.anova import anova
+from torchls.stats._selection.comparison import compare, cross_validate
+from torchls.stats._selection.stepwise import select
 
 __all__ = [
     "GLMFit",

@@ -1,0 +1,1 @@
+"""Exact, sampled and approximate posteriors."""
