@@ -1,4 +1,4 @@
-"""Products of tall matrices, in which the long side is summed away."""
+"""Products of tall matrices, and ways to keep them independent of the number of threads."""
 
 import torch
 from torch import Tensor
@@ -27,18 +27,30 @@ def gram(
     if repeatable and left.is_cpu:
         # The parts' products take at most the room of 2**22 numbers.
         parts = max(2, min(_PARTS_PER_STEP, 2**22 // max(left.shape[1] * right.shape[1], 1)))
-        product, rows = _by_parts, _ROWS_PER_PART * parts
+        multiply, rows = _by_parts, _ROWS_PER_PART * parts
     elif weights is None:
         return _by_panels(left) if is_symmetric else _plain(left, right)
     else:
-        product = _plain
+        multiply = _plain
         rows = max(_BLOCK_ENTRIES // right.shape[-1], 1024) if left.is_cpu else left.shape[-2]
     total = left.new_zeros(*left.shape[:-2], left.shape[-1], right.shape[-1])
     for start in range(0, left.shape[-2], max(rows, 1)):
         block = ..., slice(start, start + rows), slice(None)
         weighted = right[block] if weights is None else right[block] * weights[..., None][block]
-        total += product(left[block], weighted)
+        total += multiply(left[block], weighted)
     return total
+
+
+def product(tall: Tensor, small: Tensor) -> Tensor:
+    """`tall @ small`. A plain product rounds by where the threads' shares of the rows end."""
+    if not tall.is_cpu:
+        return tall @ small
+    result = tall.new_empty(len(tall), small.shape[1])
+    step = _ROWS_PER_PART * _PARTS_PER_STEP
+    for rows, out in zip(tall.split(step), result.split(step), strict=True):
+        parts = _in_parts(rows)
+        out.copy_(torch.bmm(parts, small.expand(len(parts), -1, -1)).flatten(0, 1)[: len(rows)])
+    return result
 
 
 def _plain(left: Tensor, right: Tensor) -> Tensor:
