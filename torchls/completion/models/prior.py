@@ -10,13 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchls._core.gram import gram
+from torchls._core.gram import gram, product
 from torchls.kernels.rows import RowProblem, Unknowns
 
 Result = TypeVar("Result")
 
 # Every precision has a Gamma(1, 1) prior, which is weak for standardized ratings.
 _SHAPE = _RATE = 1.0
+_NEW_SHARE = 0.05  # of later ratings, taken to be of new ids
 
 
 class Prior(NamedTuple):
@@ -73,7 +74,7 @@ class Prior(NamedTuple):
         unknowns = Unknowns(
             factors=fixed.new_zeros(len(features), fixed.shape[1] - 1),
             biases=fixed.new_zeros(len(features)),
-            centers=features @ (self.trend / units),
+            centers=product(features, self.trend / units),
             noise=noise * noise_variance**0.5,
         )
         result = solve(problem, unknowns)
@@ -83,6 +84,16 @@ class Prior(NamedTuple):
 def count_features(counts: Tensor, like: Tensor) -> Tensor:
     """[rows, 2]: one and the log of the count; zeros for a row without ratings."""
     return torch.stack([counts > 0, counts.clamp(min=1).double().log()], dim=1).to(like)
+
+
+def newcomer_shares(counts: Tensor) -> Tensor:
+    """[rows], adding up to 1: how far each row stands for the unknown id of a later rating.
+
+    That id is either a rare one that the sample missed, and like those that it met once (Good and
+    Turing), or a new one, and like that of any rating.
+    """
+    shares = (counts == 1) + _NEW_SHARE * counts.double()
+    return shares / shares.numpy().sum()
 
 
 def as_table(unknowns: Unknowns) -> Tensor:

@@ -7,11 +7,17 @@ import torch
 from torch import Tensor
 
 from torchls._core.checks import check_integer
-from torchls._core.gram import gram
+from torchls._core.gram import gram, product
 from torchls._core.sides import SIDES, Side, other
 from torchls.completion.models.factorization import MatrixFactorization
 from torchls.completion.models.posterior import Posterior
-from torchls.completion.models.prior import Prior, as_table, count_features, draw_variance
+from torchls.completion.models.prior import (
+    Prior,
+    as_table,
+    count_features,
+    draw_variance,
+    newcomer_shares,
+)
 from torchls.completion.trainers.factorizing import FactorizingTrainer
 from torchls.completion.training.half_step import HalfStep
 from torchls.completion.training.resources import Resources
@@ -22,6 +28,8 @@ from torchls.errors import InputError
 Tables = dict[Side, Tensor]
 
 _FIRST_NOISE_VARIANCE = 0.5  # of the ratings' variance
+# Inferred from biases of zero, their variance would take dozens of sweeps to grow on sparse data.
+_FIRST_BIAS_VARIANCE = 0.2
 _RECENT_SWEEPS = 3  # what the average remembers during burn-in
 
 
@@ -69,12 +77,12 @@ class _GibbsRun(Run):
         self._variances = {side: torch.zeros_like(draw) for side, draw in self._draws.items()}
         self._features: Tables = {}
         self._shares: Tables = {}  # of all ratings, [rows, 1]
-        self._least_rated: Tables = {}  # the best guess at an unknown id's features
+        self._newcomer_shares: Tables = {}
         for side in SIDES:
             counts = model._seen.counts(side)
             self._features[side] = count_features(counts, model.scale)
             self._shares[side] = (counts.double() / len(train)).unsqueeze(1).to(model.scale)
-            self._least_rated[side] = count_features(counts[counts > 0].min()[None], model.scale)[0]
+            self._newcomer_shares[side] = newcomer_shares(counts).unsqueeze(1).to(model.scale)
         self._noise_variance = torch.tensor(
             _FIRST_NOISE_VARIANCE, dtype=resources.dtype, device="cpu"
         )
@@ -86,6 +94,8 @@ class _GibbsRun(Run):
         generator = torch.Generator(model.scale.device).manual_seed(seed)
         for side, draw in self._draws.items():
             prior = Prior.inferred(draw, self._features[side], random)
+            if number == 1:
+                prior.variances[0] = _FIRST_BIAS_VARIANCE
             table, squared_error = prior.solve_posterior(
                 self._half_steps[side].solve,
                 fixed=self._draws[other(side)],
@@ -110,10 +120,9 @@ class _GibbsRun(Run):
 
     def publish(self) -> None:
         posterior = {"noise_variance": self._mean_noise_variance.clone()}
-        # Unknown ids are at zero, so that is where a typical row with the fewest ratings belongs.
+        # Unknown ids are at zero, so that is where their expected row belongs.
         origins = {
-            side: self._least_rated[side] @ Prior.inferred(means, self._features[side]).trend
-            for side, means in self._means.items()
+            side: gram(self._newcomer_shares[side], means)[0] for side, means in self._means.items()
         }
         for side, means in _recentred(self._means, origins, self._features).items():
             getattr(self._model, f"{side}_biases").copy_(means[:, 0])
@@ -156,4 +165,4 @@ def _rotated_towards(tables: Tables, targets: Tables) -> Tables:
     overlap = gram(tables["user"], targets["user"]) + gram(tables["item"], targets["item"])
     left, _, right = np.linalg.svd(overlap[1:, 1:].cpu().double().numpy())
     rotation = torch.block_diag(overlap.new_ones(1, 1), overlap.new_tensor(left @ right))
-    return {side: table @ rotation for side, table in tables.items()}
+    return {side: product(table, rotation) for side, table in tables.items()}
