@@ -10,7 +10,7 @@ from torch.utils._pytree import tree_leaves
 
 from tests.linalg.test_contract import CALLS, example
 from tests.nn.test_contract import LAYERS
-from tests.solvers.test_variants import VARIANTS, A, b
+from tests.solvers.variants.test_variants import VARIANTS, A, b
 from torchls import linalg, nn, solvers, stats
 from torchls.errors import NonFiniteError
 from torchls.solvers._methods import METHODS

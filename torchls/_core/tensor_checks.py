@@ -54,6 +54,16 @@ def check_matrix(
         raise ShapeError(f"{name} must have shape {wanted}, not {tuple(matrix.shape)}")
 
 
+def check_matrices(check: bool, **matrices: Tensor) -> torch.Size:
+    """The common batch shape of dense matrices of one dtype, which are finite if `check`."""
+    for name, matrix in matrices.items():
+        check_matrix(name, matrix)
+        if check:
+            check_finite(name, matrix)
+    check_tensors(**matrices)
+    return broadcast_batch(**{name: matrix.shape[:-2] for name, matrix in matrices.items()})
+
+
 def check_shape(name: str, tensor: Tensor, *sizes: int) -> None:
     """The last dimensions of `tensor` are `sizes`."""
     if tuple(tensor.shape[-len(sizes) :]) != sizes:
@@ -75,9 +85,10 @@ def check_vectors(name: str, matrix: Tensor, check: bool, **vectors: tuple[Tenso
     for vector_name, (vector, length) in vectors.items():
         check_tensors(**{name: matrix, vector_name: vector})
         check_shape(vector_name, vector, length)
-        broadcast_batch(**{name: matrix.shape[:-2], vector_name: vector.shape[:-1]})
         if check:
             check_finite(vector_name, vector, dims=1)
+    batches = {each: vector.shape[:-1] for each, (vector, _) in vectors.items()}
+    broadcast_batch(**{name: matrix.shape[:-2]}, **batches)
 
 
 def rank_tolerance(matrix: Tensor, rcond: float | None = None) -> float:
@@ -92,6 +103,16 @@ def rank_tolerance(matrix: Tensor, rcond: float | None = None) -> float:
 def refuse(bad: Tensor, error: type[TorchlsError], cause: str, remedy: str) -> None:
     """Raise "cause (batch index i); remedy" if any of `bad`, a flag for each member, is set."""
     on_plain_tensor(lambda flags: _raise_at_first(flags, error, cause, remedy), bad)
+
+
+def screened(
+    value: Tensor, bad: Tensor, check: bool, error: type[TorchlsError], cause: str, remedy: str
+) -> Tensor:
+    """Raise for the `bad` (*) members of `value` (*, p, k). Unchecked, fill them with NaN."""
+    if check:
+        refuse(bad, error, cause, remedy)
+        return value
+    return torch.where(bad[..., None, None], torch.nan, value)
 
 
 def check_finite(name: str, tensor: Tensor, dims: int = 2) -> None:

@@ -1,6 +1,9 @@
 """Small steps on tensors, on any device."""
 
+from collections.abc import Sequence
+
 import torch
+from numpy import broadcast_shapes
 from torch import Tensor
 
 
@@ -15,6 +18,12 @@ def identity(size: int, like: Tensor) -> Tensor:
 def leading(rank: Tensor, size: int) -> Tensor:
     """A mask (*, size) of each member's first `rank` places."""
     return torch.arange(size, device=rank.device) < rank.unsqueeze(-1)
+
+
+def concatenate(blocks: Sequence[Tensor], dim: int) -> Tensor:
+    """`torch.cat` of matrices whose batch dimensions broadcast."""
+    batch = broadcast_shapes(*(block.shape[:-2] for block in blocks))
+    return torch.cat([block.expand(*batch, -1, -1) for block in blocks], dim)
 
 
 def take_columns(matrix: Tensor, columns: Tensor) -> Tensor:
@@ -44,3 +53,33 @@ def take_known(table: Tensor, rows: Tensor) -> Tensor:
 def padded(table: Tensor, length: int) -> Tensor:
     """With rows of zeros added, up to `length`."""
     return torch.cat([table, table.new_zeros(length - len(table), *table.shape[1:])])
+
+
+def largest_entries(matrix: Tensor, dim: int) -> Tensor:
+    """The largest magnitude along `dim`, as a divisor: 1 where all are zero."""
+    if matrix.shape[dim] == 0:
+        return matrix.sum(dim, keepdim=True) + 1
+    largest = matrix.abs().amax(dim, keepdim=True)
+    return largest.masked_fill(largest == 0, 1)
+
+
+def column_lengths(matrix: Tensor) -> Tensor:
+    """(*, 1, p), with no overflow or underflow."""
+    largest = largest_entries(matrix, -2)
+    return largest * torch.linalg.vector_norm(matrix / largest, dim=-2, keepdim=True)
+
+
+def column_scales(matrix: Tensor) -> Tensor:
+    """The lengths as divisors: 1 for a column of zeros."""
+    lengths = column_lengths(matrix)
+    return lengths.masked_fill(lengths == 0, 1)
+
+
+def dot(first: Tensor, second: Tensor) -> Tensor:
+    """Of each column with its partner, in shape (*, 1, k)."""
+    return (first * second).sum(-2, keepdim=True)
+
+
+def thin_product(matrix: Tensor, columns: Tensor) -> Tensor:
+    """`matrix @ columns`, for few columns: BLAS is quicker with the thin factor first."""
+    return (columns.mT @ matrix.mT).mT if matrix.layout == torch.strided else matrix @ columns

@@ -7,12 +7,18 @@ skips the checks that read values, which make a GPU wait.
 from torchls.linalg._cholesky import LDL, PivotedCholesky, ldl, pivoted_cholesky
 from torchls.linalg._cr import CR, cr
 from torchls.linalg._low_rank import SVD, column_sampled_svd, randomized_svd, truncated_svd
-from torchls.linalg._pivoted_qr import CompleteOrthogonal, PivotedQR, pivoted_qr, ulv, urv
-from torchls.linalg._qr import LQ, QR, lq, qr
-from torchls.linalg._qr_updates import qr_delete, qr_insert, qr_update
-from torchls.linalg._quantize import Quantized, quantize
-from torchls.linalg._sketch import Sketch, sketch_error, sketched_matmul
-from torchls.linalg._subspaces import basis, oblique_projector, projector
+from torchls.linalg._orthogonal.pivoted_qr import (
+    CompleteOrthogonal,
+    PivotedQR,
+    pivoted_qr,
+    ulv,
+    urv,
+)
+from torchls.linalg._orthogonal.qr import LQ, QR, lq, qr
+from torchls.linalg._orthogonal.qr_updates import qr_delete, qr_insert, qr_update
+from torchls.linalg._orthogonal.subspaces import basis, oblique_projector, projector
+from torchls.linalg._sketches.quantize import Quantized, quantize
+from torchls.linalg._sketches.sketch import Sketch, sketch_error, sketched_matmul
 from torchls.linalg._updates import cholesky_downdate, cholesky_update, inverse_update
 
 __all__ = [

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchls._core.autodiff import full_precision
-from torchls._core.tensor_checks import check_finite, check_matrix, rank_tolerance
+from torchls._core.tensor_checks import check_matrices, rank_tolerance
 from torchls._core.tensors import leading, take_columns
 
 
@@ -38,10 +38,8 @@ def cr(A: Tensor, *, rcond: float | None = None, check: bool = True) -> CR:
             than `rcond` times the Frobenius norm of A. Default max(n, p) eps.
         check: refuse NaN and infinity.
     """
-    check_matrix("A", A)
+    check_matrices(check, A=A)
     tolerance = rank_tolerance(A, rcond)
-    if check:
-        check_finite("A", A)
     n, p = A.shape[-2:]
     independent = _independent_columns(A.detach(), tolerance)
     rank = independent.sum(-1)

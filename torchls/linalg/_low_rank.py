@@ -8,9 +8,16 @@ from torch import Tensor
 from torchls._core.autodiff import full_precision, is_tracked
 from torchls._core.checks import check_integer
 from torchls._core.random import generator_for, normals
-from torchls._core.tensor_checks import check_finite, check_matrix, rank_tolerance, refuse
+from torchls._core.tensor_checks import (
+    check_finite,
+    check_matrices,
+    check_matrix,
+    rank_tolerance,
+    refuse,
+)
+from torchls._core.tensors import thin_product
 from torchls.errors import RankError
-from torchls.linalg._sketch import Sketch
+from torchls.linalg._sketches.sketch import Sketch
 
 _OVERSAMPLING = 10
 
@@ -29,10 +36,8 @@ def truncated_svd(A: Tensor, rank: int, *, check: bool = True) -> SVD:
 
     `check` refuses NaN and infinity. Gradients need distinct singular values.
     """
-    check_matrix("A", A)
+    check_matrices(check, A=A)
     check_integer("rank", rank, 0, min(A.shape[-2:]))
-    if check:
-        check_finite("A", A)
     U, S, Vh = torch.linalg.svd(A, full_matrices=False)
     return SVD(U[..., :rank], S[..., :rank], Vh[..., :rank, :])
 
@@ -68,7 +73,7 @@ def randomized_svd(
     check_integer("power_iterations", power_iterations, 0)
     gaussian = normals((A.shape[-1], size), generator_for(seed, "range")).to(A.device, A.dtype)
     V = torch.linalg.qr(gaussian).Q
-    images = [_times(A, V)]
+    images = [thin_product(A, V)]
     if check:
         check_finite("A", images[0])  # which inherits any NaN or infinity, and is far smaller
     for _ in range(power_iterations):
@@ -76,9 +81,9 @@ def randomized_svd(
         if known == A.shape[-1]:
             break
         largest = images[-1].detach().abs().amax((-2, -1), keepdim=True)
-        step = _times(A.mT, images[-1] / largest.clamp_min(torch.finfo(A.dtype).tiny))
+        step = thin_product(A.mT, images[-1] / largest.clamp_min(torch.finfo(A.dtype).tiny))
         V = torch.linalg.qr(torch.cat([V.expand(*A.shape[:-2], -1, -1), step], -1)).Q
-        images.append(_times(A, V[..., known:]))
+        images.append(thin_product(A, V[..., known:]))
     sample = _leading_directions(torch.cat(images, -1), size) if len(images) > 1 else images[0]
     return _svd_within(torch.linalg.qr(sample).Q, A, rank)
 
@@ -102,11 +107,9 @@ def column_sampled_svd(
         kind, seed: as for a `Sketch` of `A.mT`.
         check: refuse NaN, infinity and a sample of lower rank.
     """
-    check_matrix("A", A)
+    check_matrices(check, A=A)
     check_integer("rank", rank, 1, min(A.shape[-2:]))
     check_integer("size", size, rank)
-    if check:
-        check_finite("A", A)
     sample = (Sketch(A.mT, size, kind=kind, seed=seed, check=check) @ A.mT).mT
     U, S, _ = truncated_svd(sample, rank, check=False)
     if check:
@@ -118,7 +121,7 @@ def column_sampled_svd(
 
 def _svd_within(Q: Tensor, A: Tensor, rank: int) -> SVD:
     """The leading triplets of QQ'A."""
-    V, S, Wh = truncated_svd(_times(A.mT, Q), rank, check=False)
+    V, S, Wh = truncated_svd(thin_product(A.mT, Q), rank, check=False)
     return SVD(Q @ Wh.mT, S, V.mT)
 
 
@@ -126,8 +129,3 @@ def _leading_directions(Y: Tensor, count: int) -> Tensor:
     """Columns that span the first `count` left singular vectors of Y, without forming them all."""
     R = torch.linalg.qr(Y, mode="reduced" if is_tracked(Y) else "r").R
     return Y @ truncated_svd(R, count, check=False).Vh.mT
-
-
-def _times(A: Tensor, X: Tensor) -> Tensor:
-    """A @ X. For a thin X, BLAS is quicker at the transposed product."""
-    return (X.mT @ A.mT).mT if A.layout == torch.strided else A @ X

@@ -5,7 +5,6 @@ from torch import Tensor
 
 from torchls._core.autodiff import full_precision
 from torchls._core.tensor_checks import (
-    broadcast_batch,
     check_finite,
     check_matrix,
     check_vectors,
@@ -72,7 +71,6 @@ def inverse_update(inverse: Tensor, u: Tensor, v: Tensor, *, check: bool = True)
     check_matrix("inverse", inverse, square=True)
     p = inverse.shape[-1]
     check_vectors("inverse", inverse, check, u=(u, p), v=(v, p))
-    broadcast_batch(u=u.shape[:-1], v=v.shape[:-1])
     column, row = inverse @ u.unsqueeze(-1), v.unsqueeze(-2) @ inverse
     denominator = 1 + v.unsqueeze(-2) @ column
     if check:

@@ -9,7 +9,7 @@ from torchls._core.tensor_checks import check_finite, check_matrix, check_shape,
 from torchls.errors import InputError, ShapeError
 from torchls.nn._ridge import RidgeModule
 from torchls.solvers import lstsq
-from torchls.solvers._inputs import like, promote
+from torchls.solvers.internal import like, promote
 
 
 class FoldIn(RidgeModule):

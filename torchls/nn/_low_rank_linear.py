@@ -10,7 +10,7 @@ from torchls._core.checks import check_integer
 from torchls._core.tensor_checks import check_finite, check_shape
 from torchls.errors import InputError, ShapeError
 from torchls.linalg import truncated_svd
-from torchls.solvers._inputs import like, promote
+from torchls.solvers.internal import like, promote
 
 
 class LowRankLinear(nn.Module):

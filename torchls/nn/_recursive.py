@@ -6,11 +6,9 @@ from torch import Tensor, nn
 from torchls._core.autodiff import full_precision
 from torchls._core.checks import check_integer, check_number
 from torchls._core.tensor_checks import check_finite, check_shape, refuse
-from torchls._core.tensors import identity
+from torchls._core.tensors import column_scales, identity
 from torchls.errors import NotPositiveDefiniteError, ShapeError
-from torchls.solvers._conditioning import column_scales
-from torchls.solvers._inputs import as_weights, like
-from torchls.solvers._options import Options
+from torchls.solvers.internal import Options, as_weights, factor, like
 
 # A removal must leave this many rounding errors' worth of every direction.
 _MARGIN = 64
@@ -178,7 +176,7 @@ class RecursiveLeastSquares(nn.Module):
     def _solve(self, triangle: Tensor, targets: Tensor) -> Tensor:
         """`lstsq` with the rank tolerance of a tall matrix, whose rounding the triangle shares."""
         tall = triangle[:1].expand(_MANY_ROWS, -1)
-        return Options(check=self._check).system(triangle, None, tall).solve(targets).x
+        return factor(triangle, None, Options(check=self._check), tall).solve(targets).x
 
     def _refit(self, triangle: Tensor, projected: Tensor, outside: Tensor, added: int) -> None:
         """Buffers are replaced, not written to, so earlier predictions can still backpropagate."""

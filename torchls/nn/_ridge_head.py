@@ -7,15 +7,14 @@ from torchls._core.autodiff import full_precision
 from torchls._core.checks import check_integer
 from torchls._core.tensor_checks import (
     broadcast_batch,
-    check_finite,
-    check_matrix,
+    check_matrices,
     check_shape,
     refuse,
 )
 from torchls.errors import InputError, ShapeError
 from torchls.nn._ridge import RidgeModule
 from torchls.solvers import lstsq
-from torchls.solvers._inputs import as_columns, as_weights, like, promote, unmistakable
+from torchls.solvers.internal import as_columns, as_weights, like, promote, unmistakable
 
 
 class RidgeHead(RidgeModule):
@@ -69,10 +68,7 @@ class RidgeHead(RidgeModule):
     ) -> Tensor:
         """The predictions. `weights` (*, n) weigh the support examples; 0 marks padding."""
         support_x, query_x = promote(support_x=support_x, query_x=query_x)
-        for name, features in (("support_x", support_x), ("query_x", query_x)):
-            check_matrix(name, features)
-            if self._check:
-                check_finite(name, features)
+        check_matrices(self._check, support_x=support_x, query_x=query_x)
         check_shape("query_x", query_x, support_x.shape[-1])
         y, is_vector = self._targets(support_y, support_x)
         broadcast_batch(

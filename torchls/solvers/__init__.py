@@ -1,19 +1,19 @@
 """Least-squares problems as differentiable functions."""
 
-from torchls.solvers._augmented import AugmentedResult, minimum_norm_lstsq, solve_augmented
 from torchls.solvers._descent import descent_lstsq
-from torchls.solvers._errors_in_variables import data_lstsq, total_lstsq
 from torchls.solvers._factorization import Factorization
-from torchls.solvers._generalized import generalized_lstsq
-from torchls.solvers._indefinite import indefinite_lstsq
 from torchls.solvers._lstsq import factorize, lstsq
 from torchls.solvers._operator import LinearOperator
-from torchls.solvers._penalized import basic_lstsq, penalized_lstsq, smoothest_lstsq
-from torchls.solvers._restricted import restricted_lstsq
 from torchls.solvers._result import LstsqResult
-from torchls.solvers._ridge_path import RidgePath, ridge_path
-from torchls.solvers._sketched import sketched_lstsq
-from torchls.solvers._two_sided import two_sided_lstsq
+from torchls.solvers._variants.augmented import AugmentedResult, minimum_norm_lstsq, solve_augmented
+from torchls.solvers._variants.errors_in_variables import data_lstsq, total_lstsq
+from torchls.solvers._variants.generalized import generalized_lstsq
+from torchls.solvers._variants.indefinite import indefinite_lstsq
+from torchls.solvers._variants.penalized import basic_lstsq, penalized_lstsq, smoothest_lstsq
+from torchls.solvers._variants.restricted import restricted_lstsq
+from torchls.solvers._variants.ridge_path import RidgePath, ridge_path
+from torchls.solvers._variants.sketch_and_solve import sketched_lstsq
+from torchls.solvers._variants.two_sided import two_sided_lstsq
 
 __all__ = [
     "AugmentedResult",

@@ -1,12 +1,15 @@
-"""A factored matrix that solves for any number of right-hand sides."""
+"""The path of a solve, from top to bottom: check the arguments, factor A, solve for b.
+
+`System.solve` ends in the method's own `solve`, which for a direct method is `refinement.solve`.
+"""
 
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchls._core.autodiff import any_set, full_precision, is_tracked
-from torchls._core.tensor_checks import broadcast_batch, check_matrix, refuse
+from torchls._core.autodiff import any_set, full_precision, is_tracked, untracked
+from torchls._core.tensor_checks import broadcast_batch, check_finite, check_matrix, refuse
 from torchls.errors import InputError, NonFiniteError, ShapeError
 from torchls.solvers._inputs import (
     Columns,
@@ -17,6 +20,8 @@ from torchls.solvers._inputs import (
     promote,
     row_multipliers,
 )
+from torchls.solvers._methods import METHODS
+from torchls.solvers._methods.truncation import truncate
 from torchls.solvers._operator import (
     LinearOperator,
     Matrix,
@@ -24,8 +29,10 @@ from torchls.solvers._operator import (
     scale_rows,
     sparse_operator,
 )
-from torchls.solvers._options import Options
+from torchls.solvers._options import EMPTY, Options
 from torchls.solvers._result import LstsqResult, direct_result, iteration_result
+from torchls.solvers._system import System
+from torchls.solvers._system.interface import Factors
 
 
 class Factorization:
@@ -53,7 +60,7 @@ class Factorization:
         matrix = self._A
         if self._weights is not None:
             matrix = scale_rows(matrix, row_multipliers(self._weights))
-        self._system = options.system(matrix, self._ridge, self._template)
+        self._system = factor(matrix, self._ridge, options.checked(matrix), self._template)
 
     @property
     def rank(self) -> Tensor:
@@ -67,9 +74,9 @@ class Factorization:
         target = columns.matrix
         if self._weights is not None:
             target = row_multipliers(self._weights) * target
-        sides = (None, target) if self._is_wide else (target, None)
-        solved = self._system.solve(*sides, answer_only=True)
-        solution = solved.r if self._is_wide else solved.x
+        is_wide = self._system.settings.transposed
+        solved = self._system.solve(**{"c" if is_wide else "b": target}, answer_only=True)
+        solution = solved.r if is_wide else solved.x
         if self._has_tracked_zero_weights():
             solution = self._attach_zero_weights(solution, columns.matrix)
         self._check_solution(solution)
@@ -98,10 +105,6 @@ class Factorization:
     def __repr__(self) -> str:
         return f"Factorization(shape={tuple(self._template.shape)}, dtype={self._template.dtype})"
 
-    @property
-    def _is_wide(self) -> bool:
-        return self._system.settings.transposed
-
     def _read(self, name: str, side: Tensor, shape: tuple[int, ...]) -> Columns:
         if _version(self._A) != self._version:
             raise InputError("A was changed in place after it was factored; factorize it again")
@@ -114,7 +117,7 @@ class Factorization:
         return columns
 
     def _solve_gram(self, c: Tensor) -> Tensor:
-        if not self._is_wide:
+        if not self._system.settings.transposed:
             return -self._system.solve(c=c).x
         # For the system of A', r is ridge times the answer; without a ridge, x is pinv(A') c.
         r, x = self._system.solve(b=c)[:2]
@@ -162,6 +165,24 @@ class Factorization:
                 f"the solution, or a product with A, is not finite in {solution.dtype}",
                 "rescale A and b, or use float64",
             )
+
+
+def factor(matrix: Matrix, ridge: Tensor | None, options: Options, template: Tensor) -> System:
+    """Factor `matrix`, or its transpose if wide. `template` has its shape, dtype and device."""
+    method, settings = METHODS[options.method], options.settings(template)
+    tall = matrix.mT if settings.transposed else matrix
+    limits = {options.rcond, options.rank, options.norm_ratio} - {None}
+    if isinstance(tall, Tensor):
+        # Three methods see NaN and infinity in something far smaller than A.
+        if options.check and (limits or options.method not in ("auto", "cholesky", "sketch")):
+            check_finite("A", tall)
+        if tall.numel() == 0:
+            method = EMPTY
+        elif limits and options.method in ("auto", "svd"):
+            tall, factors = truncate(tall, ridge, settings, options.rank, options.norm_ratio)
+            return System(METHODS["svd"], settings, tall, ridge, factors)
+    factors = Factors(*untracked(method.factorize, tall, ridge, settings))
+    return System(method, settings, tall, ridge, factors)
 
 
 def _read_matrix(A: Any, b: Tensor | None, check: bool) -> tuple[Matrix, Tensor]:

@@ -11,9 +11,9 @@ from torchls._core.checks import check_number
 from torchls._core.tensor_checks import (
     broadcast_batch,
     check_finite,
-    check_matrix,
-    check_shape,
+    check_matrices,
     check_tensors,
+    check_vectors,
     refuse,
 )
 from torchls.errors import InputError, NonFiniteError, ShapeError
@@ -79,10 +79,7 @@ def dense_problem(A: Tensor, b: Tensor, check: bool, **matrices: Tensor | None) 
     A, b, *others = promote(A=A, b=b, **matrices)
     named = zip(matrices, others, strict=True)
     given = {"A": A} | {name: matrix for name, matrix in named if matrix is not None}
-    for name, matrix in given.items():
-        check_matrix(name, matrix)
-        if check:
-            check_finite(name, matrix)
+    check_matrices(check, **given)
     columns = as_columns("b", like("b", b, A), A.shape, check)
     batches = {name: matrix.shape[:-2] for name, matrix in given.items()}
     broadcast_batch(**batches, b=columns.matrix.shape[:-2])
@@ -134,10 +131,8 @@ def as_ridge(ridge: float | Tensor, A: Tensor, check: bool) -> Tensor | None:
 def as_weights(weights: Tensor, A: Tensor, check: bool) -> Tensor:
     """`weights` (*, n) as a column (*, n, 1)."""
     weights = like("weights", weights, A)
-    check_shape("weights", weights, A.shape[-2])
-    broadcast_batch(A=A.shape[:-2], weights=weights.shape[:-1])
+    check_vectors("A", A, check, weights=(weights, A.shape[-2]))
     if check:
-        check_finite("weights", weights, dims=1)
         remedy = "they multiply squared residuals, so use 0 to leave a row out"
         refuse((weights < 0).any(-1), InputError, "weights are negative", remedy)
     return weights.unsqueeze(-1)

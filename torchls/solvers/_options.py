@@ -1,4 +1,4 @@
-"""From the options of `lstsq` to a factored system."""
+"""The options of `lstsq`, and their checks."""
 
 import dataclasses
 from dataclasses import dataclass
@@ -9,13 +9,10 @@ from torch import Tensor
 from torchls._core.checks import check_choice, check_integer, check_number
 from torchls._core.tensor_checks import rank_tolerance
 from torchls.errors import InputError
-from torchls.solvers import _direct
-from torchls.solvers._conditioning import default_cutoff
-from torchls.solvers._interface import Factors, Method, Settings, constant_rank
 from torchls.solvers._methods import METHODS
 from torchls.solvers._operator import Matrix
-from torchls.solvers._system import System
-from torchls.solvers._truncation import truncate
+from torchls.solvers._system.conditioning import default_cutoff
+from torchls.solvers._system.interface import Factors, Settings, constant_rank
 
 
 @dataclass(frozen=True)
@@ -31,26 +28,6 @@ class Options:
     max_steps: int | None = None
     check: bool = True
 
-    def system(self, matrix: Matrix, ridge: Tensor | None, template: Tensor) -> System:
-        """Factor `matrix`, or its transpose if wide. `template` has its shape, dtype and device."""
-        options = self
-        if self.method == "auto" and not isinstance(matrix, Tensor):
-            options = dataclasses.replace(self, method="lsqr")
-        options._validate(matrix)
-        method, settings = METHODS[options.method], options.settings(template)
-        tall = matrix.mT if settings.transposed else matrix
-
-        if isinstance(tall, Tensor) and tall.numel() == 0:
-            return System.factorize(_EMPTY, settings, tall, ridge)
-        if isinstance(tall, Tensor) and options._truncates():
-            tall, factors = truncate(tall, ridge, settings, self.rank, self.norm_ratio)
-            return System(METHODS["svd"], settings, tall, ridge, factors)
-        return System.factorize(method, settings, tall, ridge)
-
-    def _truncates(self) -> bool:
-        limits = (self.rcond, self.rank, self.norm_ratio)
-        return self.method in ("auto", "svd") and any(limit is not None for limit in limits)
-
     def settings(self, A: Tensor) -> Settings:
         return Settings(
             cutoff=default_cutoff(A) if self.rcond is None else rank_tolerance(A, self.rcond),
@@ -63,7 +40,10 @@ class Options:
             max_steps=self.max_steps,
         )
 
-    def _validate(self, matrix: Matrix) -> None:
+    def checked(self, matrix: Matrix) -> "Options":
+        """These options, if they suit the matrix. For one that is not dense, "auto" is LSQR."""
+        if self.method == "auto" and not isinstance(matrix, Tensor):
+            return dataclasses.replace(self, method="lsqr").checked(matrix)
         check_choice("method", self.method, list(METHODS))
         if self.method != "lsqr" and not isinstance(matrix, Tensor):
             raise InputError(
@@ -94,6 +74,7 @@ class Options:
             check_integer("rank", self.rank, 0, min(matrix.shape[-2:]))
         if self.max_steps is not None:
             check_integer("max_steps", self.max_steps, 1)
+        return self
 
 
 def _factorize_empty(matrix: Tensor, ridge: Tensor | None, settings: Settings) -> Factors:
@@ -102,4 +83,5 @@ def _factorize_empty(matrix: Tensor, ridge: Tensor | None, settings: Settings) -
     return Factors(constant_rank(right, 0), right=right)
 
 
-_EMPTY = Method(_factorize_empty, _direct.solve, any_rank=True)
+# A stored `Factorization` names that function, in this module.
+EMPTY = METHODS["qr"]._replace(factorize=_factorize_empty)

@@ -1,0 +1,1 @@
+"""QR, its updates, and the subspaces that it reveals."""

@@ -1,0 +1,1 @@
+"""Random compression of rows and of digits."""

@@ -1,0 +1,46 @@
+"""Householder QR: backward stable, for matrices of full rank."""
+
+import torch
+from torch import Tensor
+
+from torchls._core.tensor_checks import screened
+from torchls._core.tensors import column_scales
+from torchls.errors import RankError
+from torchls.solvers._system.conditioning import (
+    clears_cutoff,
+    invert_upper,
+    mean_condition,
+    solve_error,
+)
+from torchls.solvers._system.interface import Factors, Settings, constant_rank, with_ridge_rows
+
+
+def factorize(matrix: Tensor, ridge: Tensor | None, settings: Settings) -> Factors:
+    cause = "A is rank-deficient, or too close to it for method='qr'"
+    remedy = "use method='auto', or a ridge"
+    return accepted(*attempt(matrix, ridge, settings), settings.check, cause, remedy)
+
+
+def accepted(factors: Factors, usable: Tensor, check: bool, *refusal: str) -> Factors:
+    triangle = screened(factors.triangle, ~usable[..., 0, 0], check, RankError, *refusal)
+    return factors._replace(triangle=triangle)
+
+
+def attempt(matrix: Tensor, ridge: Tensor | None, settings: Settings) -> tuple[Factors, Tensor]:
+    """The factors, and a flag (*, 1, 1) for the members that surely have full rank."""
+    Q, R = torch.linalg.qr(with_ridge_rows(matrix, ridge))
+    return assess(Q[..., : matrix.shape[-2], :], R, settings)
+
+
+def assess(Q: Tensor, R: Tensor, settings: Settings) -> tuple[Factors, Tensor]:
+    """As `attempt`, for a QR factorization that is already at hand."""
+    columns = R.shape[-1]
+    scaled = R / column_scales(R)
+    inverse = invert_upper(scaled)
+    condition = mean_condition(inverse)
+    if settings.equilibrate:
+        usable = clears_cutoff(scaled, inverse, settings.cutoff)
+    else:
+        usable = clears_cutoff(R, invert_upper(R), settings.cutoff)
+    error = solve_error(condition, columns)
+    return Factors(constant_rank(R, columns), Q, R, condition=condition, error=error), usable

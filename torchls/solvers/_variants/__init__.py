@@ -1,0 +1,1 @@
+"""Other problems, each reduced to the one system."""
