@@ -13,8 +13,11 @@ def test_lad_matches_scikit_learn(name):
     X, y = dataset(name)
     theirs = QuantileRegressor(alpha=0, fit_intercept=False).fit(X, y)
     ours = stats.lad(X, y)
-    close(ours.scale, np.abs(y - theirs.predict(X)).mean(), rtol=1e-9)
-    close(ours.predict(X) + ours.resid, y)
+    resid = y - theirs.predict(X)
+    close(ours.params, theirs.coef_, rtol=1e-7)  # these data have one minimiser
+    close(ours.predict(X), y - resid, rtol=1e-7)
+    close(ours.resid, resid, atol=1e-6)
+    close(ours.scale, resid.abs().mean(), rtol=1e-9)
 
 
 @pytest.mark.parametrize("name", ["stackloss", "engel", "diabetes"])
