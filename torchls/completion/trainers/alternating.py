@@ -22,6 +22,12 @@ _EXACT_PRODUCTS = 2**28
 
 @dataclass(frozen=True, kw_only=True)
 class AlternatingTrainer(FactorizingTrainer):
+    """Solves for the users and the items in turn.
+
+    Args:
+        cg_steps: Steps of conjugate gradients in each solve, where the solver is "cg".
+    """
+
     solver: str = "auto"
     cg_steps: int = 3
 
