@@ -3,6 +3,8 @@
 import multiprocessing
 import time
 
+from torchls._core.storage import read_tensors
+
 CONTEXT = multiprocessing.get_context("forkserver")
 CONTEXT.set_forkserver_preload(["torchls.completion", "scipy.sparse", "tests.completion.fits"])
 PATIENCE = 120  # seconds; only a hang takes so long
@@ -26,4 +28,8 @@ def wait_for(condition):
     deadline = time.monotonic() + PATIENCE
     while not condition():
         assert time.monotonic() < deadline
-        time.sleep(0.001)
+        time.sleep(0.005)
+
+
+def history_in(checkpoint):
+    return read_tensors(checkpoint, "checkpoint", 2)[1]["history"] if checkpoint.exists() else []

@@ -15,7 +15,6 @@ import torch.distributed as dist
 import torchls
 from tests.completion.fits import TRAINERS, pairs, small_split
 from tests.completion.training import processes
-from torchls._core.storage import read_tensors
 from torchls.completion.training.half_step import HalfStep
 from torchls.completion.training.processes import Processes
 from torchls.completion.training.resources import Resources
@@ -113,16 +112,13 @@ def resume(number, method, epochs, path):
 def test_a_killed_worker_ends_the_job_and_fewer_processes_resume_it(method, victim, tmp_path):
     path = tmp_path / "checkpoint"
 
-    def epochs_done():
-        return len(read_tensors(path, "checkpoint", 1)[1]["history"]) if path.exists() else 0
-
     workers = start(fit_until_lost, 3, method, path)
-    processes.wait_for(lambda: epochs_done() >= 3)
+    processes.wait_for(lambda: len(processes.history_in(path)) >= 3)
     workers[victim].kill()
     codes = [processes.exit_code(worker) for worker in workers]
     assert codes == [-signal.SIGKILL if number == victim else 0 for number in range(3)]
 
-    epochs = epochs_done() + 3
+    epochs = len(processes.history_in(path)) + 3
     run(resume, 2, method, epochs, path)
     train, test = small_split()
     resumed, alone = (
@@ -162,7 +158,7 @@ def resume_from_own_paths(number, folder):
         trainer = TRAINERS[method](**SETTINGS, patience=9)
         if epochs := epochs_found[number]:
             replace(trainer, epochs=epochs, distributed=False).fit(train, valid, path)
-        stored = read_tensors(path, "checkpoint", 2)[1]["history"] if epochs else []
+        stored = processes.history_in(path)
         model, unbroken = trainer.fit(train, valid, path), trainer.fit(train, valid)
         if epochs == max(epochs_found):  # with their seconds, so they were not trained again
             assert model.history[:epochs] == stored
