@@ -23,27 +23,31 @@ def make_problem(rank, dtype, biases=True, rows=(14, 11)):
         return Table(factors, values if biases else None, rates)
 
     users, items = map(table, rows)
-    return StepProblem(users=users, items=items, shift=3, scale=0.5, stiffness=5, bias_stiffness=7)
+    scales = {"shift": 3, "scale": 0.5, "weight_scale": 0.8, "stiffness": 5, "bias_stiffness": 7}
+    return StepProblem(users=users, items=items, **scales)
 
 
-def make_ratings(count=120, rows=(14, 11)):
+def make_ratings(count=120, rows=(14, 11), weighted=False):
     """With repeated pairs. The last item has no rating."""
     random = np.random.default_rng(0)
     users = np.sort(random.integers(rows[0], size=count))
-    return users, random.integers(rows[1] - 1, size=count), random.uniform(1, 5, count)
+    ratings = users, random.integers(rows[1] - 1, size=count), random.uniform(1, 5, count)
+    return (*ratings, random.choice([0, 0.3, 2, 50], count)) if weighted else ratings
 
 
 def make_grid(ratings, dtype, user_spans=USER_SPANS, item_spans=ITEM_SPANS, seed=0):
-    users, items, values = ratings
+    users, items, *numbers = ratings
 
     def stripe(start, stop):
         offsets = users.searchsorted(np.arange(start, stop + 1))
         entries = slice(offsets[0], offsets[-1])
         columns = items[entries].astype(np.int32)
-        return SparseRows(*map(torch.from_numpy, (offsets - offsets[0], columns, values[entries])))
+        arrays = offsets - offsets[0], columns, *(each[entries] for each in numbers)
+        return SparseRows(*map(torch.from_numpy, arrays))
 
     stripes = (stripe(*span) for span in user_spans)
-    return Grid(user_spans, stripes, len(values), ItemBlocks(item_spans), dtype, seed)
+    blocks = ItemBlocks(item_spans)
+    return Grid(user_spans, stripes, len(users), blocks, dtype, seed, weighted=len(numbers) == 2)
 
 
 def visits(grid):
@@ -52,7 +56,8 @@ def visits(grid):
         for block in BLOCKS:
             for n in range(*grid._starts[stripe, block : block + 2]):
                 user, item = divmod(int(grid._pairs[n]), MAX_BLOCK_ROWS)
-                yield USER_SPANS[stripe][0] + user, ITEM_SPANS[block][0] + item, grid._values[n]
+                numbers = [each[n] for each in (grid._values, grid._weights) if each is not None]
+                yield USER_SPANS[stripe][0] + user, ITEM_SPANS[block][0] + item, *numbers
 
 
 def reference_step(problem, batch):
@@ -60,19 +65,22 @@ def reference_step(problem, batch):
     tables = [problem.users, problem.items]
     before = [Table(*(x if x is None else x.clone() for x in table)) for table in tables]
     squared_error = 0
-    for *rows, value in batch:
+    weights = [float(rating[3]) * problem.weight_scale if rating[3:] else 1 for rating in batch]
+    for (user, item, value, *_), weight in zip(batch, weights, strict=True):
+        rows = user, item
         factors = [table.factors[row] for table, row in zip(before, rows, strict=True)]
         error = (float(value) - problem.shift) * problem.scale - float(factors[0] @ factors[1])
         if problem.users.biases is not None:
             error -= float(before[0].biases[rows[0]] + before[1].biases[rows[1]])
-        squared_error += error**2
+        squared_error += weight * error**2
         for side, (table, row) in enumerate(zip(tables, rows, strict=True)):
-            others = sum(rating[side] == row for rating in batch) - 1
+            others = max(np.dot(weights, [rating[side] == row for rating in batch]) - 1, 0)
             step, penalty, bias_step, bias_penalty = table.rates[row].tolist()
-            step /= 1 + others * step * (penalty + problem.stiffness)
+            step *= weight / (1 + others * step * (penalty + problem.stiffness))
             table.factors[row] += step * (error * factors[1 - side] - penalty * factors[side])
             if table.biases is not None:
-                bias_step /= 1 + others * bias_step * (bias_penalty + problem.bias_stiffness)
+                stiffness = bias_penalty + problem.bias_stiffness
+                bias_step *= weight / (1 + others * bias_step * stiffness)
                 table.biases[row] += bias_step * (error - bias_penalty * before[side].biases[row])
     return squared_error
 
@@ -88,7 +96,7 @@ def assert_same_tables(problem, expected, tolerance):
 def test_native_steps_equal_a_plain_loop(instruction_set, dtype, rank, monkeypatch):
     monkeypatch.setenv("TORCHLS_INSTRUCTION_SET", instruction_set)
     problem, expected = (make_problem(rank, dtype, biases=rank not in (7, 32)) for _ in range(2))
-    grid = make_grid(make_ratings(), dtype)
+    grid = make_grid(make_ratings(weighted=rank in (7, 21)), dtype)
     errors = grid.step(problem, STRIPES, BLOCKS)
     squared_error = sum(reference_step(expected, [rating]) for rating in visits(grid))
     assert_same_tables(problem, expected, TOLERANCES[dtype])
@@ -97,10 +105,10 @@ def test_native_steps_equal_a_plain_loop(instruction_set, dtype, rank, monkeypat
 
 @pytest.mark.parametrize("dtype", TOLERANCES)
 @pytest.mark.parametrize("biases", [False, True])
-@pytest.mark.parametrize("count", [0, 1, 120])
-def test_a_mini_batch_equals_a_plain_loop(dtype, biases, count):
+@pytest.mark.parametrize(("count", "weighted"), [(0, False), (1, False), (60, False), (60, True)])
+def test_a_mini_batch_equals_a_plain_loop(dtype, biases, count, weighted):
     problem, expected = (make_problem(5, dtype, biases) for _ in range(2))
-    stepper, ratings = stepper_class("torch")(problem), make_ratings(count)
+    stepper, ratings = stepper_class("torch")(problem), make_ratings(count, weighted=weighted)
     for _ in range(2):
         error = stepper.step(*map(torch.from_numpy, ratings))
         expected_error = reference_step(expected, list(zip(*ratings, strict=True)))
@@ -109,7 +117,7 @@ def test_a_mini_batch_equals_a_plain_loop(dtype, biases, count):
 
 
 def test_a_grid_holds_every_rating_once_in_an_order_that_the_seed_sets():
-    ratings = make_ratings()
+    ratings = make_ratings(weighted=True)
     first, again, other = (
         list(visits(make_grid(ratings, torch.float64, seed=s))) for s in (0, 0, 1)
     )
@@ -149,6 +157,9 @@ def test_the_last_user_and_item_of_the_largest_block_are_reached():
         ("lay_out_stripe", "pairs", lambda x: x[1:]),
         ("lay_out_stripe", "block_values", lambda x: x.astype(np.float64)),
         ("lay_out_stripe", "starts", lambda x: x[:0]),
+        ("lay_out_stripe", "weights", lambda x: x[1:]),
+        ("lay_out_stripe", "block_weights", lambda x: None),
+        ("step_stripes", "weights", lambda x: x[1:]),
         ("step_stripes", "pairs", lambda x: x + 6),
         ("step_stripes", "pairs", lambda x: ~x),
         ("step_stripes", "user_spans", lambda x: x + 1),
@@ -166,6 +177,6 @@ def test_native_code_refuses_a_bad_buffer(function, name, spoil, monkeypatch, th
     real = getattr(_cpu, function)
     monkeypatch.setattr(_cpu, function, lambda **given: real(**given | {name: spoil(given[name])}))
     with pytest.raises(ValueError, match=r"range|offsets|block|shape|type|biases"):
-        make_grid(make_ratings(), torch.float32).step(
+        make_grid(make_ratings(weighted=True), torch.float32).step(
             make_problem(4, torch.float32), STRIPES, BLOCKS
         )

@@ -42,12 +42,14 @@ class Grid:
         items: ItemBlocks,
         dtype: torch.dtype,
         seed: int,
+        weighted: bool = False,
     ) -> None:
         """`stripes` gives the rows of each span of users in turn, `count` ratings in all."""
         self._user_spans = np.array(user_spans, dtype=np.int64).reshape(-1, 2)
         self._item_spans = items.spans
         self._pairs = np.empty(count, dtype=np.int32)
         self._values = np.empty(count, dtype=f"float{8 * dtype.itemsize}")
+        self._weights = np.empty_like(self._values) if weighted else None
         self._starts = np.empty((len(user_spans), len(items.spans) + 1), dtype=np.int64)
         first = 0
         for (first_user, _), rows, starts in zip(user_spans, stripes, self._starts, strict=True):
@@ -56,10 +58,12 @@ class Grid:
                 offsets=buffer(rows.offsets),
                 columns=buffer(rows.columns),
                 values=buffer(rows.values.to(dtype)),
+                weights=None if rows.weights is None else buffer(rows.weights.to(dtype)),
                 item_places=items.places,
                 seed=np.random.default_rng([seed, first_user]).integers(10**9),
                 pairs=self._pairs[first:last],
                 block_values=self._values[first:last],
+                block_weights=None if self._weights is None else self._weights[first:last],
                 starts=starts,
             )
             starts += first
@@ -71,13 +75,14 @@ class Grid:
     def step(self, problem: StepProblem, stripes: np.ndarray, blocks: np.ndarray) -> np.ndarray:
         """Take distinct stripes through the blocks, both in the order given by their numbers.
 
-        Returns each stripe's sum of squared errors.
+        Returns each stripe's weighted sum of squared errors.
         """
         errors = np.empty(len(stripes))
         ends = np.stack([blocks, blocks + 1], axis=1)
         _cpu.step_stripes(
             pairs=self._pairs,
             values=self._values,
+            weights=self._weights,
             user_spans=self._user_spans[stripes],
             item_spans=self._item_spans[blocks],
             entry_spans=self._starts[stripes].take(ends, axis=1),
@@ -89,6 +94,9 @@ class Grid:
             item_rates=buffer(problem.items.rates),
             shift=problem.shift,
             scale=problem.scale,
+            weight_scale=problem.weight_scale,
+            stiffness=problem.stiffness,
+            bias_stiffness=problem.bias_stiffness,
             errors=errors,
             instruction_set=instruction_set(),
             threads=torch.get_num_threads(),

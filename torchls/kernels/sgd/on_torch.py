@@ -11,7 +11,9 @@ class Stepper:
         self._problem = problem
         self._users, self._items = _Side(problem, problem.users), _Side(problem, problem.items)
 
-    def step(self, user_rows: Tensor, item_rows: Tensor, values: Tensor) -> Tensor:
+    def step(
+        self, user_rows: Tensor, item_rows: Tensor, values: Tensor, weights: Tensor | None = None
+    ) -> Tensor:
         problem = self._problem
         p, user_biases = self._users.look_up(user_rows)
         q, item_biases = self._items.look_up(item_rows)
@@ -19,9 +21,13 @@ class Stepper:
         errors -= torch.linalg.vecdot(p, q)
         if user_biases is not None and item_biases is not None:
             errors -= user_biases + item_biases
-        self._users.move(user_rows, errors, p, user_biases, q)
-        self._items.move(item_rows, errors, q, item_biases, p)
-        return errors.square().sum()
+        if weights is None:
+            weights = torch.ones_like(errors)
+        else:
+            weights = (weights * problem.weight_scale).to(errors)
+        self._users.move(user_rows, errors, weights, p, user_biases, q)
+        self._items.move(item_rows, errors, weights, q, item_biases, p)
+        return errors.square().mul_(weights).sum()
 
 
 class _Side:
@@ -38,27 +44,35 @@ class _Side:
         )
 
     def move(
-        self, rows: Tensor, errors: Tensor, factors: Tensor, biases: Tensor | None, others: Tensor
+        self,
+        rows: Tensor,
+        errors: Tensor,
+        weights: Tensor,
+        factors: Tensor,
+        biases: Tensor | None,
+        others: Tensor,
     ) -> None:
-        table, repeats = self._table, self._repeats(rows)
+        table, repeats = self._table, self._repeats(rows, weights)
         step, penalty, bias_step, bias_penalty = table.rates.index_select(0, rows).unbind(1)
-        step = _crowded(step, penalty + self._stiffness, repeats)
+        step = _crowded(step, penalty + self._stiffness, repeats).mul_(weights)
         change = others * (step * errors).unsqueeze(1)
         change.addcmul_(factors, (step * penalty).unsqueeze(1), value=-1)
         table.factors.index_add_(0, rows, change)
         if table.biases is not None and biases is not None:
-            bias_step = _crowded(bias_step, bias_penalty + self._bias_stiffness, repeats)
+            bias_step = _crowded(bias_step, bias_penalty + self._bias_stiffness, repeats).mul_(
+                weights
+            )
             table.biases.index_add_(0, rows, bias_step * (errors - bias_penalty * biases))
 
-    def _repeats(self, rows: Tensor) -> Tensor:
-        """For each rating, how many others in the batch have its row.
+    def _repeats(self, rows: Tensor, weights: Tensor) -> Tensor:
+        """For each rating, by how much its row's weights in the batch exceed 1.
 
         `bincount` and `unique` would wait for the device to learn their result's size.
         """
-        self._tally.index_add_(0, rows, self._tally.new_ones(len(rows)))
+        self._tally.index_add_(0, rows, weights)
         counts = self._tally.index_select(0, rows)
         self._tally.index_fill_(0, rows, 0)
-        return counts.sub_(1)
+        return counts.sub_(1).clamp_(min=0)
 
 
 def _crowded(step: Tensor, stiffness: Tensor, repeats: Tensor) -> Tensor:

@@ -25,9 +25,10 @@ class StepProblem:
         b += bias_step * (e - bias_penalty * b)
 
     The ratings of a mini-batch all see the parameters from before it, and their changes add up.
-    So that a row with m ratings in the batch does not overshoot, each of them takes only
+    A rating has the weight w, which is `weight_scale` times its own, or else 1. So that a row whose
+    weights in the batch add up to m does not overshoot, each of its ratings takes only
 
-        step / (1 + (m - 1) * step * (penalty + stiffness)),
+        w * step / (1 + max(m - 1, 0) * step * (penalty + stiffness)),
 
     and the same for the bias, with `bias_stiffness`.
     """
@@ -36,6 +37,7 @@ class StepProblem:
     items: Table
     shift: float = 0.0
     scale: float = 1.0
+    weight_scale: float = 1.0
     stiffness: float = 0.0
     bias_stiffness: float = 0.0
 
@@ -43,16 +45,19 @@ class StepProblem:
 class BatchStepper(Protocol):
     """Steps on mini-batches. `on_<backend>.py` has one as `Stepper`.
 
-    The native backend has none: it steps rating by rating.
+    The native backend has none: it steps rating by rating, as if each were a batch.
     """
 
     def __init__(self, problem: StepProblem) -> None: ...
 
-    def step(self, user_rows: Tensor, item_rows: Tensor, values: Tensor) -> Tensor:
-        """Take one step, without waiting for the device, and return the sum of e^2 as a 0-d tensor.
+    def step(
+        self, user_rows: Tensor, item_rows: Tensor, values: Tensor, weights: Tensor | None = None
+    ) -> Tensor:
+        """Take one step, without waiting for the device, and return the 0-d sum of w e^2.
 
         The arguments are contiguous, on the tables' device and of shape [n], where n may be 0. The
-        rows are int64 and in range. The values are float32 or float64, whatever the tables are.
+        rows are int64 and in range. Values and weights are float32 or float64, whatever the
+        tables are.
         """
 
 

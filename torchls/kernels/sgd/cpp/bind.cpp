@@ -26,20 +26,25 @@ template <class T>
 void lay_out_stripe_as(const Arguments& arguments, const Buffer& values_buffer) {
     const Buffer offsets_buffer = arguments.buffer("offsets"),
                  columns_buffer = arguments.buffer("columns"),
+                 weights_buffer = arguments.buffer("weights"),
                  item_places_buffer = arguments.buffer("item_places"),
                  pairs_buffer = arguments.buffer("pairs"),
                  block_values_buffer = arguments.buffer("block_values"),
+                 block_weights_buffer = arguments.buffer("block_weights"),
                  starts_buffer = arguments.buffer("starts");
     const Index users = offsets_buffer.size(0) - 1, count = columns_buffer.size(0);
     const Index items = item_places_buffer.size(0), blocks = starts_buffer.size(0) - 1;
     const auto offsets = offsets_buffer.data<const Index>({users + 1});
     const auto columns = columns_buffer.data<const std::int32_t>({count});
     const auto values = values_buffer.data<const T>({count});
+    const auto weights = weights_buffer.data_or_null<const T>({count});
     const auto item_places = item_places_buffer.data<const std::int32_t>({items, 2});
     const auto pairs = pairs_buffer.data<std::int32_t>({count});
     const auto block_values = block_values_buffer.data<T>({count});
+    const auto block_weights = block_weights_buffer.data_or_null<T>({count});
     const auto starts = starts_buffer.data<Index>({blocks + 1});
     require(users <= kMostBlockRows && blocks > 0, "a stripe has too many users, or no block");
+    require(!weights == !block_weights, "weights and block_weights go together");
     require_ascending(offsets, users, count);
     require(offsets[0] == 0 && offsets[users] == count, "offsets must span the entries");
     Random random(arguments.count("seed"));
@@ -65,6 +70,9 @@ void lay_out_stripe_as(const Arguments& arguments, const Buffer& values_buffer) 
             block_values[start + size] = block_values[chosen];
             pairs[chosen] = pair_of(user, place[1]);
             block_values[chosen] = values[n];
+            if (!weights) continue;
+            block_weights[start + size] = block_weights[chosen];
+            block_weights[chosen] = weights[n];
         }
     }
 }
@@ -124,6 +132,7 @@ void step_stripes_as(const Arguments& arguments, const Buffer& values_buffer) {
     const CheckedTable<T> users(arguments, "user_factors", "user_biases", "user_rates", rank);
     const CheckedTable<T> items(arguments, "item_factors", "item_biases", "item_rates", rank);
     const Buffer pairs_buffer = arguments.buffer("pairs"),
+                 weights_buffer = arguments.buffer("weights"),
                  user_spans_buffer = arguments.buffer("user_spans"),
                  item_spans_buffer = arguments.buffer("item_spans"),
                  entry_spans_buffer = arguments.buffer("entry_spans"),
@@ -132,18 +141,21 @@ void step_stripes_as(const Arguments& arguments, const Buffer& values_buffer) {
     const Index stripes = user_spans_buffer.size(0), blocks = item_spans_buffer.size(0);
     const auto pairs = pairs_buffer.data<const std::int32_t>({count});
     const auto values = values_buffer.data<const T>({count});
+    const auto weights = weights_buffer.data_or_null<const T>({count});
     const auto user_spans = user_spans_buffer.data<const Index>({stripes, 2});
     const auto item_spans = item_spans_buffer.data<const Index>({blocks, 2});
     const auto entry_spans = entry_spans_buffer.data<const Index>({stripes, blocks, 2});
     const auto errors = errors_buffer.data<double>({stripes});
-    const auto require_spans = [](const Index* spans, Index number, Index limit) {
-        for (Index n = 0; n < number; ++n) require_ascending(spans + 2 * n, 1, limit);
+    const auto require_spans = [](const Index* spans, Index length, Index limit) {
+        for (Index n = 0; n < length; ++n) require_ascending(spans + 2 * n, 1, limit);
     };
     require_spans(user_spans, stripes, users.rows());
     require_spans(item_spans, blocks, items.rows());
     require_spans(entry_spans, stripes * blocks, count);
     require(users.has_biases() == items.has_biases(), "both sides need biases, or neither");
-    const T shift = arguments.number("shift"), scale = arguments.number("scale");
+    const auto number = [&](const char* name) { return T(arguments.number(name)); };
+    const Scales<T> scales{number("shift"), number("scale"), number("weight_scale"),
+                           number("stiffness"), number("bias_stiffness")};
     const int threads = arguments.count("threads");
 
     const WithoutGil released;
@@ -158,7 +170,8 @@ void step_stripes_as(const Arguments& arguments, const Buffer& values_buffer) {
             const Index* item_span = item_spans + 2 * n;
             const Index* span = entry_spans + 2 * (stripe * blocks + n);
             const Block<T> block{users.from(user_span[0]), items.from(item_span[0]), rank,
-                                 span[1] - span[0], pairs + span[0], values + span[0], shift, scale};
+                                 span[1] - span[0], pairs + span[0], values + span[0],
+                                 weights ? weights + span[0] : nullptr, scales};
             const bool within = pairs_within(block.pairs, block.count, user_span[1] - user_span[0],
                                              item_span[1] - item_span[0]);
             if (stripe > 0) progress[stripe - 1].await(n + 1);

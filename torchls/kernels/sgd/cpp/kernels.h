@@ -49,11 +49,21 @@ TORCHLS_INLINE T stepped_bias(T bias, const Rates<T>& rates, T error) {
     return bias + rates.bias_step * (error - rates.bias_penalty * bias);
 }
 
+template <class T>
+TORCHLS_INLINE Rates<T> weighed(Rates<T> rates, T weight, const Scales<T>& scales) {
+    const T excess = std::max(weight - 1, T(0));
+    rates.step *= weight / (1 + excess * rates.step * (rates.penalty + scales.stiffness));
+    rates.bias_step *=
+        weight / (1 + excess * rates.bias_step * (rates.bias_penalty + scales.bias_stiffness));
+    return rates;
+}
+
 // kRank is the rank, which lets the compiler unroll every loop, or 0 for any rank.
-template <class T, Index kRank>
+template <class T, Index kRank, bool kWeighted = false>
 double step_block_of_rank(const Block<T> block) {
     const Index rank = kRank ? kRank : block.rank;
     const Table<T> users = block.users, items = block.items;
+    const Scales<T> scales = block.scales;
     double squared_error = 0;
     for (Index n = 0; n < block.count; ++n) {
         if (n + kRatingsAhead < block.count) {
@@ -61,24 +71,30 @@ double step_block_of_rank(const Block<T> block) {
             prefetch_row(items, item_of(block.pairs[n + kRatingsAhead]), rank);
         }
         const Index user = user_of(block.pairs[n]), item = item_of(block.pairs[n]);
-        const Rates<T> user_rates = users.rates[user], item_rates = items.rates[item];
+        const T weight = kWeighted ? block.weights[n] * scales.weight_scale : 1;
+        Rates<T> user_rates = users.rates[user], item_rates = items.rates[item];
+        if constexpr (kWeighted) {
+            user_rates = weighed(user_rates, weight, scales);
+            item_rates = weighed(item_rates, weight, scales);
+        }
         const T user_bias = users.biases ? users.biases[user] : 0;
         const T item_bias = users.biases ? items.biases[item] : 0;
-        const T target = (block.values[n] - block.shift) * block.scale - user_bias - item_bias;
+        const T target = (block.values[n] - scales.shift) * scales.scale - user_bias - item_bias;
         const T error = step_factors(users.factors + user * rank, user_rates,
                                      items.factors + item * rank, item_rates, target, rank);
         if (users.biases) {
             users.biases[user] = stepped_bias(user_bias, user_rates, error);
             items.biases[item] = stepped_bias(item_bias, item_rates, error);
         }
-        squared_error += double(error) * error;
+        squared_error += double(error) * error * weight;
     }
     return squared_error;
 }
 
-// Returns the sum of the squared errors that the steps met.
+// Returns the weighted sum of the squared errors that the steps met.
 template <class T>
 double step_block(const Block<T>& block) {
+    if (block.weights) return step_block_of_rank<T, 0, true>(block);
     switch (block.rank) {
         case 16: return step_block_of_rank<T, 16>(block);
         case 32: return step_block_of_rank<T, 32>(block);

@@ -18,6 +18,11 @@ struct Table {
     const Rates<T>* rates;
 };
 
+template <class T>
+struct Scales {
+    T shift, scale, weight_scale, stiffness, bias_stiffness;
+};
+
 // Ratings of a few users and items, whose tables start at the first of them.
 template <class T>
 struct Block {
@@ -25,7 +30,8 @@ struct Block {
     Index rank, count;
     const std::int32_t* pairs;
     const T* values;
-    T shift, scale;
+    const T* weights;  // or null
+    Scales<T> scales;
 };
 
 // A pair holds a rating's user and item within its block, in 16 bits each.
