@@ -17,7 +17,7 @@ _MODULES = {
     "completion._model": "completion.models.factorization",
     "completion._objective": "completion.models.objective",
     "completion._recommend": "completion.ranking.top_items",
-    "completion._seen": "completion.models.seen",
+    "completion._seen": "completion.models.base.seen",
     "completion._sgd": "completion.trainers.sgd.trainer",
     "completion._spread": "completion.models.posterior",
     "data._loader": "data._loading.loader",

@@ -1,8 +1,16 @@
 """What the other packages of torchls need of `data` beyond its public names. Not for users."""
 
-from torchls.data._converting.arrays import blocks
+from torchls.data._converting.arrays import as_seconds, as_values, blocks
 from torchls.data._loading.loader import WINDOW_BYTES
 from torchls.data._preparing.prepared import PreparedRatings, for_training
 from torchls.data._ratings import check_ratings
 
-__all__ = ["WINDOW_BYTES", "PreparedRatings", "blocks", "check_ratings", "for_training"]
+__all__ = [
+    "WINDOW_BYTES",
+    "PreparedRatings",
+    "as_seconds",
+    "as_values",
+    "blocks",
+    "check_ratings",
+    "for_training",
+]

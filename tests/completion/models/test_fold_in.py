@@ -6,7 +6,7 @@ import torch
 import torchls
 from tests.completion.fits import PLACES, TRAINERS, pairs, small_split
 from torchls import Ratings
-from torchls.errors import DataError, InputError
+from torchls.errors import DataError, DataWarning, InputError
 
 
 def ratings_of(ratings, user, as_user):
@@ -69,7 +69,8 @@ def test_new_users_and_items_in_one_call(model, trained):
 
 def test_refreshing_replaces_a_users_factor_and_keeps_what_was_seen(model, trained):
     items = trained.recommend(0, k=3).items[0]
-    model.fold_in(Ratings([0, 0, 0, 900, 900, 900], items * 2, [1.0] * 6))
+    with pytest.warns(DataWarning, match="1 known user.*first 0, lost.*append=True"):
+        model.fold_in(Ratings([0, 0, 0, 900, 900, 900], items * 2, [1.0] * 6))
     assert torch.equal(model.user_factors[0], model.user_factors[-1])
     unseen = set(trained.recommend(0, k=200).items[0]) - set(items)
     assert set(model.recommend(0, k=200).items[0]) == unseen

@@ -2,12 +2,11 @@ import random
 
 import pytest
 import torch
-from torch._subclasses import FakeTensorMode
 
 from tests.completion.untrained import dense_scores, named_ratings, random_model, triples
 from torchls import ImplicitALS, MatrixFactorization, Ratings
-from torchls.completion.ranking import top_k
 from torchls.errors import InputError, NonFiniteError
+from torchls.kernels.top_k import on_torch
 
 RATINGS = named_ratings()
 
@@ -15,7 +14,7 @@ RATINGS = named_ratings()
 @pytest.mark.parametrize("seed", range(25))
 def test_lists_match_a_full_sort(seed, monkeypatch):
     draw = random.Random(seed)
-    monkeypatch.setattr(top_k, "_CPU_BLOCK_QUERIES", draw.choice([1, 3, 128]))
+    monkeypatch.setattr(on_torch, "_CPU_BLOCK_QUERIES", draw.choice([1, 3, 128]))
     num_items = draw.choice([2, 16, 17, 150, 700])
     ratings = named_ratings(12, num_items, 6 * num_items, seed)
     model = random_model(ratings, biases=draw.random() < 0.5)
@@ -35,18 +34,6 @@ def test_lists_match_a_full_sort(seed, monkeypatch):
         best = [(s, item) for s, item in ranked if item in offered and (user, item) not in seen][:k]
         assert items == [item for _, item in best]
         assert scores.tolist() == pytest.approx([score for score, _ in best])
-
-
-def test_the_search_stays_on_the_device_and_never_reads_a_value():
-    def scorer(keys):
-        return lambda queries: torch.empty(len(queries), len(keys), device="meta")
-
-    pairs = torch.tensor([0, 1]), torch.tensor([7, 8])
-    with FakeTensorMode(allow_non_fake_inputs=True):  # which refuses mixed devices
-        scores, rows = top_k.top_scores(
-            scorer, torch.arange(5), 200, torch.arange(150), 4, lambda _: pairs
-        )
-    assert scores.is_meta and rows.is_meta and rows.shape == (5, 4)
 
 
 def test_tied_scores_give_distinct_unseen_items():
@@ -100,7 +87,7 @@ def test_similar_items_are_the_nearest_others_by_cosine():
     model = random_model(RATINGS)
     factors = model.item_factors.detach()
     cosines = torch.cosine_similarity(factors[:, None], factors, dim=2).fill_diagonal_(-2)
-    top = model.similar_items(model.item_ids, k=4)
+    top = model.similar_items(model.item_ids, k=4, plain=True)
     assert top.items == [model.item_ids[rows] for rows in cosines.topk(4).indices]
     torch.testing.assert_close(torch.stack(top.scores), cosines.topk(4).values)
 

@@ -1,23 +1,24 @@
 """What a Gibbs fit knows beyond its mean: posterior variances, noise and priors."""
 
 import dataclasses
-from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from torchls._core.sides import SIDES, Side
-from torchls._core.sparse_rows import SparseRows
 from torchls._core.tensors import padded, take_known
+from torchls.completion.models.parts import Part, Sizes
 from torchls.completion.models.prior import Prior, as_table, count_features
-from torchls.kernels.rows import RowProblem, Unknowns
+from torchls.completion.models.solving.task import RowTask
+from torchls.kernels.rows import Unknowns
 
 _BLOCK = 2**20  # numbers gathered at a time
 
 
 @dataclass(frozen=True, eq=False)
-class Posterior:
+class Posterior(Part, name="spread"):
     """In standardized units. The fields are stored in model files: never rename one."""
 
     noise_variance: Tensor  # 0-d
@@ -50,26 +51,22 @@ class Posterior:
         )
         return dataclasses.replace(self, user_variances=users, item_variances=items)
 
-    def fold_in(
-        self,
-        side: Side,
-        numbers: Tensor,
-        rows: SparseRows,
-        fixed: Unknowns,
-        solve: Callable[[RowProblem, Unknowns], object],
-        standardized: tuple[float, float],
-    ) -> Unknowns:
-        """The posterior means of the rows with these numbers. Their variances are overwritten."""
+    def solve(self, task: RowTask) -> Unknowns:
+        """The rows' posterior means. A fold-in also overwrites their variances."""
+        task = task.compact() if task.numbers is None else task
+        side, numbers, rows, fixed = task[:4]
         counts, noise_variance = rows.offsets.diff(), float(self.noise_variance)
         prior, others = self.prior(side, fixed.factors), as_table(fixed)
         table, _ = prior.solve_posterior(
-            solve,
+            task.solve,
             fixed=others,
             features=count_features(counts, others),
-            noise=others.new_zeros(len(numbers), others.shape[1]),
+            noise=others.new_zeros(len(counts), others.shape[1]),
             noise_variance=noise_variance,
-            standardized=standardized,
+            standardized=(task.mean, task.scale),
         )
+        if numbers is None:
+            return Unknowns(table[:, 1:], table[:, 0])
         # The variances come from the diagonal of an average rating's information.
         information = others[rows.columns.unique()].square().mean(0) / noise_variance
         information[0] = 1 / noise_variance
@@ -77,6 +74,17 @@ class Posterior:
         variances = getattr(self, f"{side}_variances")
         variances[numbers] = precisions.reciprocal().to(variances)
         return Unknowns(table[:, 1:], table[:, 0])
+
+    def stored(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
+        return vars(self), {}
+
+    @classmethod
+    def restored(cls, sizes: Sizes, tensors: dict[str, Tensor], info: dict[str, Any]) -> Self:
+        if not sizes.biases:
+            raise ValueError("it has variances and no biases")
+        posterior = cls(**tensors)
+        posterior.check(*sizes[:3])
+        return posterior
 
     def check(self, num_users: int, num_items: int, rank: int) -> None:
         """Raise ValueError unless this could belong to a model of those sizes."""

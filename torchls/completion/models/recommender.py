@@ -1,49 +1,43 @@
-"""What all models share: ids, seen items, recommending, evaluating, folding in and files."""
+"""What can be done with any trained model."""
 
-import functools
-from abc import ABC, abstractmethod
 from typing import Any, ClassVar, Literal, Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchls._core.checks import check_integer
-from torchls._core.sides import SIDES, Side, other
-from torchls._core.sparse_rows import SparseRows, group
+from torchls._core.autodiff import full_precision
+from torchls._core.checks import check_flags, check_integer
+from torchls._core.sides import Side
 from torchls._core.storage import StrPath
-from torchls.completion.models import files, fold_in
-from torchls.completion.models.seen import Seen
-from torchls.completion.ranking import TopItems, metrics
-from torchls.completion.ranking.top_k import Scorer, top_scores
-from torchls.data import Ids, Ratings
-from torchls.data.internal import check_ratings
-from torchls.errors import DataError, InputError, ShapeError
+from torchls.completion.models.base import baskets as basket_rows
+from torchls.completion.models.base import evaluation, files, lists
+from torchls.completion.models.base.fold_in import fold_in
+from torchls.completion.models.base.hooks import Model
+from torchls.completion.ranking import TopItems
+from torchls.completion.ranking.filters import Askers, with_filters
+from torchls.completion.ranking.id_lists import flat
+from torchls.data import Ratings
+from torchls.data.internal import as_seconds, check_ratings
+from torchls.errors import InputError, ShapeError
 
 Device = torch.device | str | int | None
-Goal = Literal["ranking", "rating"]
 
 
-class Recommender(nn.Module, ABC):
+class Recommender(Model):
     """A trained model, as `fit` and `load` return it.
 
     The methods take raw ids: one id, or a list, array or tensor of them. An id is unknown if the
     model has never met it or has learned nothing about it, as when a split left all its ratings
-    out of training.
+    out of training. Any number of threads may call them at once.
 
     Attributes:
         user_ids, item_ids: `ids[row]` is a raw id, and `ids.rows(raw_ids)` gives the rows.
         history: One dict of figures for each training epoch.
+        recipe: The trainer that `Auto` chose, or None.
     """
 
     _kinds: ClassVar[dict[str, type["Recommender"]]] = {}
     _kind: ClassVar[str]
-
-    def __init__(self, num_users: int, num_items: int) -> None:
-        super().__init__()
-        self.user_ids = Ids.range(num_users)
-        self.item_ids = Ids.range(num_items)
-        self.history: list[dict[str, float]] = []
-        self._seen = Seen.nothing(num_users, num_items)
 
     def __init_subclass__(cls, kind: str | None = None, **options: Any) -> None:
         """`kind` names the class in model files."""
@@ -51,24 +45,23 @@ class Recommender(nn.Module, ABC):
         if kind is not None:
             cls._kind, cls._kinds[kind] = kind, cls
 
-    @property
-    def num_users(self) -> int:
-        """The number of user ids."""
-        return len(self.user_ids)
-
-    @property
-    def num_items(self) -> int:
-        """The number of item ids."""
-        return len(self.item_ids)
-
-    def predict(self, users: Any, items: Any) -> Tensor:
+    @full_precision
+    def predict(self, users: Any, items: Any, times: Any = None) -> Tensor:
         """Predictions [n] for n pairs of raw ids. A single user or item pairs with all the others.
 
         Ratings are clipped to the training range, and a pair with an unknown id gets the mean plus
         whichever bias is known. A model of clicks gives preferences, and 0 for such a pair.
-        """
-        return self._predict(*self._paired_rows(users, items))
 
+        Args:
+            users, items: The pairs' ids.
+            times: When each rating is given, or one time for all: seconds since 1970, or dates.
+                Only a model with time effects uses them.
+        """
+        with self._access:
+            user_rows, item_rows = self._paired_rows(users, items)
+            return self._predict(user_rows, item_rows, _pair_times(times, len(user_rows)))
+
+    @full_precision
     def recommend(
         self,
         users: Any,
@@ -85,27 +78,112 @@ class Recommender(nn.Module, ABC):
         by the average user's taste without biases, or by popularity for an implicit model.
 
         Args:
-            allowed: Choose among these item ids only.
-            excluded: Never return these item ids.
+            users: One id, or many.
+            k: The length of a list.
+            allowed: Choose among these items only: one list of ids for all users, a list with one
+                for each, a dict from users to lists, `Ratings`, or a sparse matrix whose columns
+                are `item_ids`. A user whom a dict leaves out, or whose list is None, has no filter.
+            excluded: Never return these items, in any of the same forms.
             include_seen: Also return items that the user rated in training.
         """
-        candidates = self._known("item")
-        if allowed is not None:
-            candidates &= self._item_mask(allowed)
-        if excluded is not None:
-            candidates &= ~self._item_mask(excluded)
-        best = self._best(self._rows("user", users), k, candidates, include_seen)
-        return TopItems._of(self.item_ids, *best)
+        check_integer("k", k, 1)
+        users = flat(users)
+        with self._access:
+            rows = self._rows("user", users).numpy()
+            limits = lists.unseen_by_users(self, rows, include_seen)
+            askers = Askers("user", users, self.user_ids)
+            limits = with_filters(limits, allowed, excluded, askers, self.item_ids)
+            return TopItems._of(self.item_ids, *lists.for_users(self, rows, limits, k))
 
+    @full_precision
+    def recommend_for(
+        self,
+        baskets: Any,
+        values: Any = None,
+        k: int = 10,
+        *,
+        allowed: Any = None,
+        excluded: Any = None,
+        include_seen: bool = False,
+    ) -> TopItems:
+        """The k best items for each visitor, from their items alone. The model does not change.
+
+        The result is that of `fold_in` for new users and then `recommend`. Unknown items are
+        ignored, and a basket with no known item gets the generally best ones.
+
+        Args:
+            baskets: For each visitor, a list of item ids or a dict from item ids to values; or a
+                sparse matrix whose columns are `item_ids`.
+            values: For each list, its items' ratings or counts. A model of ratings needs them.
+            k: The length of a list.
+            allowed, excluded: As for `recommend`. A dict's keys are the baskets' positions.
+            include_seen: Also return the basket's own items.
+        """
+        check_integer("k", k, 1)
+        with self._access:
+            rows = basket_rows.parsed(self, baskets, values)
+            limits = lists.unseen_in_baskets(self, rows, include_seen)
+            askers = Askers("basket", range(rows.offsets.shape[0] - 1), None)
+            limits = with_filters(limits, allowed, excluded, askers, self.item_ids)
+            return TopItems._of(self.item_ids, *lists.for_baskets(self, rows, limits, k))
+
+    def similar_items(
+        self,
+        items: Any,
+        k: int = 10,
+        allowed: Any = None,
+        excluded: Any = None,
+        *,
+        plain: bool = False,
+    ) -> TopItems:
+        """For each item, the k others most like it, in the form of `recommend`'s result.
+
+        A factorization compares factors by their cosine, and discounts items with few ratings,
+        whose factors are mostly noise. An unknown item gets an empty list.
+
+        Args:
+            items: One id, or many.
+            k: The length of a list.
+            allowed, excluded: As for `recommend`. A dict's keys are the items asked about.
+            plain: Use the cosine alone, with no discount.
+        """
+        return self._similar("item", items, k, (allowed, excluded), plain)
+
+    def similar_users(
+        self,
+        users: Any,
+        k: int = 10,
+        allowed: Any = None,
+        excluded: Any = None,
+        *,
+        plain: bool = False,
+    ) -> TopItems:
+        """As `similar_items`, for users. The result's `items` and the filters hold user ids."""
+        return self._similar("user", users, k, (allowed, excluded), plain)
+
+    @full_precision
     def evaluate(
-        self, ratings: Ratings, k: int | None = None, *, threshold: float | None = None
+        self,
+        ratings: Ratings,
+        k: int | None = None,
+        *,
+        threshold: float | None = None,
+        include_seen: bool = False,
+        given: Ratings | None = None,
+        coverage: bool = False,
+        baseline: bool = False,
     ) -> dict[str, float]:
         """Accuracy on held-out ratings.
 
         Args:
+            ratings: What the model should predict.
             k: Also judge each user's k recommendations. An implicit model's default is 10.
             threshold: Ratings this high or higher are the relevant ones. By default all are, or
                 all positive ones for an implicit model.
+            include_seen: Let the lists hold seen items, so that repeat purchases can be hits.
+            given: Serve each user as a visitor, from their ratings in here alone.
+            coverage: Add `coverage`, the share of the known items that are in some list.
+            baseline: Add `popularity_ndcg` and so on, for lists of the most rated items.
 
         Returns:
             `count` of ratings, and how many had an `unknown` user or item (they are scored too);
@@ -115,171 +193,66 @@ class Recommender(nn.Module, ABC):
             hits it could hold.
         """
         check_ratings("the data to evaluate on", ratings)
-        ranks = self._goal == "ranking"
-        k = metrics.list_length(k, threshold, ratings, ranks)
-        users, items = self._align(ratings)
-        found: dict[str, float] = {}
-        if ratings._has_values and not ranks:
-            found |= metrics.rating_errors(self._predict, users, items, ratings.values)
-        if k is not None:
-            rows, known = self._rows("user", ratings.user_ids), self._known("item")
-            found |= metrics.ranking_metrics(
-                lambda block: self._best(rows[block], k, known),
-                self.item_ids,
-                ratings,
-                metrics.relevant_ratings(ratings, threshold, ranks),
-                k,
+        check_flags(include_seen=include_seen, coverage=coverage, baseline=baseline)
+        with self._access:
+            if given is None:
+                served = evaluation.as_trained(self, ratings, include_seen)
+            else:
+                check_ratings("given", given)
+                served = evaluation.as_visitors(self, ratings, given, include_seen)
+            return evaluation.evaluate(
+                self, served, ratings, k, threshold, coverage=coverage, baseline=baseline
             )
-        return found | {"count": len(ratings), "unknown": int(((users < 0) | (items < 0)).sum())}
 
-    @torch.no_grad()
+    @full_precision
     def fold_in(
-        self, new_ratings: Ratings, *, side: Literal["auto", "users", "items"] = "auto"
+        self,
+        new_ratings: Ratings,
+        *,
+        side: Literal["auto", "users", "items"] = "auto",
+        append: bool = False,
     ) -> Self:
         """Add or refresh users or items from their ratings, in place, and return the model.
 
-        Each row is solved as in a training half-step, from `new_ratings` alone, so give all the
-        ratings of a row that is to be refreshed. New ids replace the parameters with longer ones,
-        which an existing optimizer does not follow.
+        Each row is solved as in a training half-step. Other threads see all of the change or none.
+        New ids replace the parameters with longer ones, which an optimizer does not follow.
 
         Args:
+            new_ratings: All ratings of each row, unless they are to be appended. A row that loses
+                earlier ratings gets a `DataWarning`.
             side: Which rows to solve, with the other side fixed. "auto" adds the new items from
                 known users' ratings, and then solves the users, except for known ones who rated
                 new items only.
+            append: Solve each row from its earlier ratings too. A new rating of the same pair
+                replaces the earlier one; for an implicit model the two values add up.
         """
         check_ratings("the data to fold in", new_ratings)
-        if self._goal == "rating" and not new_ratings._has_values:
-            raise DataError("these ratings have no values, which this model needs; give the values")
-        known_user, known_item = (rows >= 0 for rows in self._align(new_ratings))
-        uses = fold_in.ratings_to_use(new_ratings, known_user, known_item, side)
-        user_ids = self.user_ids._extended(new_ratings.user_ids)
-        item_ids = self.item_ids._extended(new_ratings.item_ids)
-        self._make_room(len(user_ids), len(item_ids), new_ratings.values)
-        self.user_ids, self.item_ids = user_ids, item_ids
-        self._seen = self._seen.grown(len(user_ids), len(item_ids))
-
-        users = user_ids.rows(new_ratings.user_ids)[new_ratings.user_rows]
-        items = item_ids.rows(new_ratings.item_ids)[new_ratings.item_rows]
-        rows = dict(zip(SIDES, (users, items), strict=True))
-        for solved, used in uses.items():
-            numbers, places = rows[solved][used].unique(return_inverse=True)
-            partners, values = rows[other(solved)][used].int(), new_ratings.values[used]
-            shape = len(numbers), len(self._ids(other(solved)))
-            entries = group(places.int().numpy(), partners.numpy(), values.numpy(), shape)
-            self._solve(solved, numbers, entries)
-        used = functools.reduce(torch.logical_or, uses.values())
-        self._seen = self._seen.after_fold_in(users, items, used)
+        check_flags(append=append)
+        with self._access.writing():
+            fold_in(self, new_ratings, side, append)
         return self
 
     def save(self, path: StrPath) -> None:
         """Write one safetensors file for `torchls.load`. A failure leaves an older file whole."""
-        if any(tensor.is_meta for tensor in self.state_dict().values()):
-            raise InputError("a model on the meta device has no values to save")
-        shared = files.Shared(self._kind, self.user_ids, self.item_ids, self._seen, self.history)
-        files.write_model(path, shared, *self._stored())
+        with self._access:
+            if any(tensor.is_meta for tensor in self.state_dict().values()):
+                raise InputError("a model on the meta device has no values to save")
+            ids = self.user_ids, self.item_ids
+            shared = files.Shared(self._kind, *ids, self._seen, self.history)
+            files.write_model(path, shared, *self._stored())
 
-    # A kind of model supplies these three.
-
-    @abstractmethod
-    def _scorer(self, item_rows: Tensor) -> Scorer:
-        """Scores these items for a block of user rows, of which -1 is an unknown user."""
-
-    @abstractmethod
-    def _stored(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
-        """The tensors, and what JSON can hold, that `_restored` needs."""
-
-    @classmethod
-    @abstractmethod
-    def _restored(
-        cls, num_users: int, num_items: int, tensors: dict[str, Tensor], info: dict[str, Any]
-    ) -> Self:
-        """Raises ValueError, or whatever a lookup raises, if the contents are inconsistent."""
-
-    # It may refine these.
-
-    @property
-    def _goal(self) -> Goal:
-        """Whether the scores only rank the items, or predict ratings."""
-        return "ranking"
-
-    @torch.no_grad()
-    def _predict(self, user_rows: Tensor, item_rows: Tensor) -> Tensor:
-        items, columns = item_rows.clamp(min=0).unique(return_inverse=True)
-        score, step = self._scorer(items), max(1, 2**24 // max(len(items), 1))
-        blocks = zip(user_rows.split(step), columns.split(step), strict=True)
-        scores = torch.cat([score(rows)[torch.arange(len(rows)), own] for rows, own in blocks])
-        return scores.masked_fill_(((user_rows < 0) | (item_rows < 0)).to(scores.device), 0)
-
-    def _finished(self, scores: Tensor, user_rows: Tensor) -> Tensor:
-        """Completes the best scores, if the scorer has left out what cannot change their order."""
-        return scores
-
-    def _learned(self, side: Side, rows: Tensor) -> Tensor:
-        """`rows`, with -1 for those of which nothing is known."""
-        return rows.masked_fill(self._seen.counts(side)[rows] == 0, -1)
-
-    def _make_room(self, num_users: int, num_items: int, values: Tensor) -> None:
-        """Before a fold-in of these values: refuse it, or add the rows that it needs."""
-
-    def _solve(self, side: Side, numbers: Tensor, rows: SparseRows) -> None:
-        """Fold in: learn the rows with these numbers from their ratings."""
-
-    def _adopt(self, ratings: Ratings) -> None:
-        """Take the ids, row numbers and seen items of the training ratings."""
-        offsets, columns, *_ = ratings._grouped("user")
-        self.user_ids, self.item_ids = ratings.user_ids, ratings.item_ids
-        self._seen = Seen(offsets, columns, ratings._counts("item"))
-
-    @torch.no_grad()
-    def _best(
-        self, user_rows: Tensor, k: int, candidates: Tensor, include_seen: bool = False
-    ) -> tuple[Tensor, Tensor]:
-        """Scores and item rows, each [users, at most k]. A score of -inf marks an empty place."""
+    @full_precision
+    def _similar(
+        self, side: Side, raw_ids: Any, k: int, filters: tuple[Any, Any], plain: bool
+    ) -> TopItems:
         check_integer("k", k, 1)
-        raters = torch.full_like(user_rows, -1) if include_seen else user_rows
-        scores, rows = top_scores(
-            self._scorer,
-            user_rows,
-            self.num_items,
-            candidates.nonzero()[:, 0],
-            k,
-            lambda block: self._seen.pairs(raters[block]),
-        )
-        return self._finished(scores, user_rows), rows
-
-    def _ids(self, side: Side) -> Ids:
-        return self.user_ids if side == "user" else self.item_ids
-
-    def _rows(self, side: Side, raw_ids: Any) -> Tensor:
-        """On the CPU; -1 where unknown."""
-        return self._learned(side, self._ids(side).rows(raw_ids).reshape(-1))
-
-    def _known(self, side: Side) -> Tensor:
-        """A mask over the rows."""
-        return self._learned(side, torch.arange(len(self._ids(side)), device="cpu")) >= 0
-
-    def _item_mask(self, items: Any) -> Tensor:
-        rows = self._rows("item", items)
-        mask = torch.zeros(self.num_items, dtype=torch.bool, device="cpu")
-        return mask.index_fill_(0, rows[rows >= 0], True)
-
-    def _align(self, ratings: Ratings) -> tuple[Tensor, Tensor]:
-        """Each rating's user and item row in this model; -1 where unknown."""
-        return (
-            self._rows("user", ratings.user_ids).index_select(0, ratings.user_rows),
-            self._rows("item", ratings.item_ids).index_select(0, ratings.item_rows),
-        )
-
-    def _paired_rows(self, users: Any, items: Any) -> tuple[Tensor, Tensor]:
-        """One user pairs with many items, and the reverse."""
-        user_rows, item_rows = self._rows("user", users), self._rows("item", items)
-        if len(user_rows) != len(item_rows) and 1 not in (len(user_rows), len(item_rows)):
-            raise ShapeError(
-                f"users and items are taken in pairs, but there are {len(user_rows):,} users and "
-                f"{len(item_rows):,} items; give as many of each, or a single user or item"
-            )
-        user_rows, item_rows = torch.broadcast_tensors(user_rows, item_rows)
-        return user_rows, item_rows
+        check_flags(plain=plain)
+        raw_ids = flat(raw_ids)
+        with self._access:
+            ids, rows = self._ids(side), self._rows(side, raw_ids).numpy()
+            limits = lists.other_rows(self, side, rows)
+            limits = with_filters(limits, *filters, Askers(side, raw_ids, ids), ids)
+            return TopItems._of(ids, *lists.similar(self, side, rows, limits, k, plain))
 
 
 def load(path: StrPath, *, device: Device = "cpu") -> Any:
@@ -294,3 +267,12 @@ def load(path: StrPath, *, device: Device = "cpu") -> Any:
     model.user_ids, model.item_ids = shared.user_ids, shared.item_ids
     model._seen, model.history = shared.seen, shared.history
     return model.to(device)
+
+
+def _pair_times(times: Any, count: int) -> Tensor | None:
+    if times is None:
+        return None
+    seconds = torch.from_numpy(as_seconds(flat(times))).long()
+    if len(seconds) not in (1, count):
+        raise ShapeError(f"there are {len(seconds):,} times for {count:,} pairs; give one for each")
+    return seconds.expand(count)

@@ -1,4 +1,4 @@
-"""Best-first lists and their metrics. They take scores, and know no model."""
+"""Best-first lists, their filters and their metrics. They take scores, and know no model."""
 
 from torchls.completion.ranking.top_items import TopItems
 

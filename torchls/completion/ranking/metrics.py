@@ -32,18 +32,12 @@ def list_length(
     return k
 
 
-def rating_errors(
-    predict: Callable[[Tensor, Tensor], Tensor],
-    user_rows: Tensor,
-    item_rows: Tensor,
-    values: Tensor,
-) -> dict[str, float]:
-    """RMSE and MAE of the predictions for aligned rows, summed in float64."""
+def rating_errors(predict: Callable[[slice], Tensor], values: Tensor) -> dict[str, float]:
+    """RMSE and MAE, summed in float64. `predict` takes a run of the ratings."""
     squared = absolute = 0.0
-    for users, items, truth in zip(
-        user_rows.split(_BLOCK), item_rows.split(_BLOCK), values.split(_BLOCK), strict=True
-    ):
-        errors = predict(users, items).cpu().double() - truth
+    for start in range(0, len(values), _BLOCK):
+        block = slice(start, start + _BLOCK)
+        errors = predict(block).cpu().double() - values[block]
         squared += float(errors.square().sum())
         absolute += float(errors.abs().sum())
     return {"rmse": math.sqrt(squared / len(values)), "mae": absolute / len(values)}
@@ -70,8 +64,8 @@ def ranking_metrics(
     ratings: Ratings,
     relevant: Tensor,
     k: int,
-) -> dict[str, float]:
-    """Means over the users with a relevant rating.
+) -> tuple[dict[str, float], int]:
+    """Means over the users with a relevant rating, and how many distinct items they were shown.
 
     `best` takes user rows of `ratings`, and gives their lists' scores and rows of `item_ids`.
     """
@@ -81,14 +75,16 @@ def ranking_metrics(
     rated_items = ratings.item_ids.rows(item_ids) % stride
 
     sums = torch.zeros(4, dtype=torch.float64, device="cpu")
+    shown = torch.zeros(len(item_ids), dtype=torch.bool, device="cpu")
     for block in torch.arange(len(users), device="cpu").split(max(1, _BLOCK // k)):
         scores, rows = best(users[block])
-        listed = users[block, None] * stride + rated_items[rows.cpu()]
+        listed = users[block, None] * stride + rated_items[rows]
         nearest = pairs[torch.searchsorted(pairs, listed).clamp(max=len(pairs) - 1)]
-        hits = (nearest == listed) & (scores.cpu() > -torch.inf)
+        hits = (nearest == listed) & (scores > -torch.inf)
+        shown[rows[scores > -torch.inf]] = True
         sums += _list_metrics(hits.double(), wanted[block], k).sum(dim=1)
     means = (sums / len(users)).tolist()
-    return dict(zip(["precision", "recall", "ndcg", "map"], means, strict=True))
+    return dict(zip(["precision", "recall", "ndcg", "map"], means, strict=True)), int(shown.sum())
 
 
 def _list_metrics(hits: Tensor, wanted: Tensor, k: int) -> Tensor:

@@ -4,7 +4,8 @@ from abc import abstractmethod
 from dataclasses import dataclass
 
 from torchls._core.checks import check_integer, check_number
-from torchls.completion.models.factorization import MAX_RANK, MatrixFactorization
+from torchls.completion.models.factor_hooks import MAX_RANK
+from torchls.completion.models.factorization import MatrixFactorization
 from torchls.completion.trainers.warm_start import copy_learned
 from torchls.completion.training.epochs import EpochLoop, Stopping
 from torchls.completion.training.resources import Resources

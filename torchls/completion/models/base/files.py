@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchls._core.storage import StrPath, prefixed, read_tensors, take_prefixed, write_tensors
 from torchls._core.tensors import all_finite
-from torchls.completion.models.seen import Seen
+from torchls.completion.models.base.seen import Seen
 from torchls.data import Ids
 from torchls.errors import NonFiniteError, StoredFileError
 
@@ -34,7 +34,7 @@ def write_model(
         raise NonFiniteError(f"the model's {name} hold NaN or infinity, so it was not saved")
     tensors = tensors | prefixed("user_ids", shared.user_ids._to_tensors())
     tensors |= prefixed("item_ids", shared.item_ids._to_tensors())
-    tensors |= {"seen.offsets": shared.seen.offsets, "seen.columns": shared.seen.columns}
+    tensors |= prefixed("seen", shared.seen.stored())
     info = info | {"model": shared.kind, "history": shared.history}
     write_tensors(path, _KIND, _VERSION, tensors, info)
 
@@ -47,7 +47,7 @@ def reading_model(path: StrPath) -> Iterator[tuple[Shared, dict[str, Tensor], di
         kind = "factorization" if version == 1 else info.pop("model")
         users = Ids._from_tensors(take_prefixed("user_ids", tensors))
         items = Ids._from_tensors(take_prefixed("item_ids", tensors))
-        seen = Seen.checked(len(users), len(items), **take_prefixed("seen", tensors))
+        seen = Seen.restored(len(users), len(items), take_prefixed("seen", tensors))
         history = [dict(epoch) for epoch in info.pop("history")]
         require(not _first_non_finite(tensors), "it holds NaN or infinity")
         yield Shared(kind, users, items, seen, history), tensors, info

@@ -1,0 +1,1 @@
+"""What every kind of model shares. `hooks.py` says what a kind supplies."""

@@ -1,0 +1,73 @@
+"""Visitors' items and values as the rows that a model scores."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchls._core.sparse_rows import SparseRows
+from torchls.completion.models.base.hooks import Model
+from torchls.completion.ranking import id_lists
+from torchls.completion.ranking.id_lists import Pattern, is_collection
+from torchls.data import Ratings
+from torchls.data.internal import as_values
+from torchls.errors import DataError, InputError, ShapeError
+
+
+def parsed(model: Model, baskets: Any, values: Any) -> SparseRows:
+    """Without the items that the model does not know."""
+    if id_lists.is_sparse(baskets):
+        if values is not None:
+            raise InputError("a sparse matrix of baskets has its own values; leave out `values`")
+        pattern = id_lists.of_sparse("baskets", baskets, model.item_ids)
+    else:
+        pattern = _of_lists(model, _listed("baskets", baskets), values)
+    if pattern.values is None:
+        require_no_values(model, len(pattern.rows))
+    return _known_only(model, pattern)
+
+
+def of_ratings(model: Model, ratings: Ratings) -> SparseRows:
+    """A basket for each of the ratings' users."""
+    if not ratings._has_values:
+        require_no_values(model, len(ratings))
+    return _known_only(model, id_lists.of_ratings(ratings, model.item_ids))
+
+
+def require_no_values(model: Model, count: int) -> None:
+    if count and model._goal == "rating":
+        raise DataError("these ratings have no values, which this model needs; give the values")
+
+
+def _of_lists(model: Model, baskets: list[Any], values: Any) -> Pattern:
+    if any(isinstance(basket, Mapping) for basket in baskets):
+        if values is not None or not all(isinstance(basket, Mapping) for basket in baskets):
+            raise InputError("give all baskets as dicts of values, or all as lists beside `values`")
+        values = [basket.values() for basket in baskets]
+    elif values is not None and any(isinstance(basket, set | frozenset) for basket in baskets):
+        raise InputError("a set has no order for `values` to follow; give a list or a dict")
+    pattern = id_lists.of_lists("baskets", baskets, model.item_ids)
+    if values is None:
+        return pattern
+    offsets, numbers = id_lists.joined(_listed("values", values))
+    array = as_values(numbers)
+    if array.ndim != 1 or offsets.tolist() != pattern.offsets.tolist():
+        raise ShapeError("values must have a list for each basket, with a number for each item")
+    return pattern._replace(values=array)
+
+
+def _listed(name: str, lists: Any) -> list[Any]:
+    is_ordered = is_collection(lists) and not isinstance(lists, Mapping | set | frozenset)
+    entries = list(lists) if is_ordered else [None]
+    if not all(map(is_collection, entries)):
+        raise InputError(f"{name} must hold a list for each visitor; for one, give [[...]]")
+    return entries
+
+
+def _known_only(model: Model, pattern: Pattern) -> SparseRows:
+    pattern = pattern.keeping(model._learned("item", pattern.rows.astype(np.int64)) >= 0)
+    values = np.ones(len(pattern.rows), np.float32) if pattern.values is None else pattern.values
+    model._check_values(values)
+    arrays = pattern.offsets, pattern.rows.astype(np.int32), values
+    return SparseRows(*map(torch.from_numpy, arrays))

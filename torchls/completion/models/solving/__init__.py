@@ -1,0 +1,1 @@
+"""Solves a factorization's rows after training, for a fold-in or for visitors."""
