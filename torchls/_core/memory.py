@@ -35,6 +35,25 @@ def total_memory(device: torch.device) -> int | None:
     return min(limits, default=None)
 
 
+def available_memory(device: torch.device) -> int | None:
+    """Bytes that this process can still take, as far as the system tells."""
+    if device.type != "cpu":
+        return free_bytes(device)
+    total = total_memory(device)
+    with suppress(OSError, KeyError):  # only Linux has these files
+        system, own = _kilobyte_table("/proc/meminfo"), _kilobyte_table("/proc/self/status")
+        limits = [system["MemAvailable"], (total or system["MemTotal"]) - own["RssAnon"]]
+        if found := re.search(r"address space +(\d+)", Path("/proc/self/limits").read_text()):
+            limits.append(int(found[1]) - own["VmSize"])
+        return max(min(limits), 1)
+    return total
+
+
+def _kilobyte_table(path: str) -> dict[str, int]:
+    rows = re.findall(r"(\w+):\s+(\d+) kB", Path(path).read_text())
+    return {name: 1024 * int(size) for name, size in rows}
+
+
 def free_bytes(device: torch.device) -> int | None:
     """What a GPU has free now, torch's cache included. None for other devices."""
     if device.type != "cuda":

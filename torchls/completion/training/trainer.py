@@ -44,6 +44,7 @@ class Job:
     checkpoint: StrPath | None
     start: Recommender | None
     resources: Resources
+    marks: dict[str, Any] = dataclasses.field(default_factory=dict)  # for its checkpoint to keep
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,6 +74,14 @@ class Trainer(ABC, Generic[Model]):
     progress: bool | None = None
 
     _needs_values: ClassVar[bool] = True
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls.__repr__ = cls.__repr__  # type: ignore[method-assign]  # or dataclass writes its own
+
+    def __repr__(self) -> str:
+        settings = (f"{name}={value!r}" for name, value in self._changed_settings().items())
+        return f"{type(self).__name__}({', '.join(settings)})"
 
     def __post_init__(self) -> None:
         check_seed(self.seed)
@@ -109,6 +118,28 @@ class Trainer(ABC, Generic[Model]):
     @abstractmethod
     def _fit(self, job: Job) -> Model: ...
 
+    def _changed_settings(self) -> dict[str, Any]:
+        """Those that are not at their defaults: a method's own first, and the shared ones last."""
+        shared = {field.name for field in dataclasses.fields(Trainer)}
+        fields = sorted(dataclasses.fields(self), key=lambda field: field.name in shared)
+        values = ((field, getattr(self, field.name)) for field in fields)
+        return {
+            field.name: str(value) if isinstance(value, torch.device) else value
+            for field, value in values
+            if value != field.default
+        }
+
+    def _as_flags(self) -> str:
+        """What `torchls train` needs to train like this."""
+        flags = ["--method", type(self).__name__.replace("ImplicitALS", "implicit").lower()]
+        for name, value in self._changed_settings().items():
+            name, parts = name.replace("_", "-"), value if isinstance(value, tuple) else [value]
+            if isinstance(value, bool):
+                flags.append(f"--{name}" if value else f"--no-{name}")
+            else:
+                flags += [f"--{name}", ",".join(map(str, parts)).removeprefix("torch.")]
+        return " ".join(flags)
+
     def _identity(self, job: Job, start: str | None = None) -> dict[str, Any]:
         """What a checkpoint and all processes must share. `start` is the starting model's mark."""
         processes = job.resources.processes
@@ -118,6 +149,7 @@ class Trainer(ABC, Generic[Model]):
         identity = {
             "method": type(self).__name__,
             "the starting model": start,
+            **job.marks,
             **{name: getattr(self, name) for name in names if name not in _FREE_SETTINGS},
         }
         data = {"the training data": job.train, "the validation data": job.valid}
