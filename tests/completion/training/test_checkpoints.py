@@ -44,7 +44,7 @@ def fit_at_length(method, epochs, path):
 
 
 def epochs_done(path):
-    return len(read_tensors(path, "checkpoint", 1)[1]["history"]) if path.exists() else -1
+    return len(read_tensors(path, "checkpoint", 2)[1]["history"]) if path.exists() else -1
 
 
 @pytest.mark.parametrize("method", TRAINERS)
@@ -105,7 +105,7 @@ def test_another_fit_is_refused_with_the_difference(path):
 
 
 def rewrite(path, version=1, **changes):
-    tensors, info, _ = read_tensors(path, "checkpoint", 1)
+    tensors, info, _ = read_tensors(path, "checkpoint", 2)
     write_tensors(path, "checkpoint", version, tensors | changes, info)
 
 
@@ -138,7 +138,7 @@ def fixture_ratings():
 def test_format_1_checkpoints_always_resume(method, path):
     """Each holds two epochs at rank 2. Never write them again: they stand for users' files."""
     shutil.copy(FIXTURES / f"{method}-1.checkpoint", path)
-    stored = read_tensors(path, "checkpoint", 1)[1]["history"]
+    stored = read_tensors(path, "checkpoint", 2)[1]["history"]
     model = trainer(method, rank=2, epochs=4).fit(fixture_ratings(), checkpoint=path)
     assert model.history[:2] == stored and len(model.history) == 4
     assert model.predict(*pairs(fixture_ratings())).isfinite().all()
