@@ -2,11 +2,12 @@ import dataclasses
 
 import numpy as np
 import pytest
+import scipy.optimize
 import torch
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from tests.kernels.row_problems import KINDS, clone, dense_solution, make, stacked
+from tests.kernels.row_problems import KINDS, WEIGHTS, clone, dense_solution, enrich, make, stacked
 from torchls._core.gram import gram
 from torchls.kernels.rows import solve_rows, solver_class
 
@@ -30,6 +31,56 @@ def test_matches_the_dense_formula_at_any_rank(backend, kind, cg_steps, dtype):
         assert_solves(backend, *make(kind, rank, LENGTHS, dtype, cg_steps=cg_steps))
 
 
+@pytest.mark.parametrize("cg_steps", [0, 2])
+@pytest.mark.parametrize("kind", KINDS)
+def test_weights_and_centers(backend, kind, cg_steps):
+    every = [*WEIGHTS, "centers"]
+    for extra in every:
+        assert_solves(backend, *enrich(*make(kind, 7, LENGTHS, cg_steps=cg_steps), [extra]))
+    long = make(kind, 32, [*LENGTHS, 700, 300], torch.float32, cg_steps=cg_steps)
+    assert_solves(backend, *enrich(*long, every))
+
+
+@pytest.mark.parametrize("dtype", TOLERANCES)
+@pytest.mark.parametrize("exact_length", [0, 48])
+def test_a_diagonal_gram_matrix_preconditions_cg_and_short_rows_are_exact(
+    backend, exact_length, dtype
+):
+    settings = {"cg_steps": 2, "exact_length": exact_length}
+    for rank, extras in [(3, []), (64, WEIGHTS), (70, []), (20, [*WEIGHTS, "centers"])]:
+        problem = make("diagonal", rank, [*LENGTHS, 600], dtype, **settings)
+        assert_solves(backend, *enrich(*problem, extras))
+
+
+def test_a_short_row_that_is_singular_in_its_own_form_is_still_solved(backend):
+    settings = {"cg_steps": 1, "exact_length": 30, "scale": 1e8}
+    rows, problem, unknowns = make("diagonal", 3, [25, 30], torch.float32, **settings)
+    expected, _ = dense_solution(rows, problem, unknowns)
+    solve_rows(backend, rows, problem, unknowns)
+    np.testing.assert_allclose(stacked(unknowns), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("dtype", TOLERANCES)
+@pytest.mark.parametrize("kind", KINDS)
+def test_nonnegative_factors_match_scipy(backend, kind, dtype):
+    for rank, extras in [(1, []), (32, []), (13, [*WEIGHTS, "centers"])]:
+        problem = enrich(*make(kind, rank, LENGTHS, dtype, nonnegative=True), extras)
+        assert_solves(backend, *problem)
+        assert problem[2].factors.min() == 0
+
+
+@pytest.mark.parametrize("dtype", TOLERANCES)
+def test_nonnegative_rows_without_a_penalty_reach_the_least_error(backend, dtype):
+    settings = {"penalty": 0.0, "penalty_per_entry": 0.0, "nonnegative": True}
+    rows, problem, unknowns = make("plain", 12, [1, 3, 6, 12, 200], dtype, **settings)
+    errors = solve_rows(backend, rows, problem, unknowns)
+    assert unknowns.factors.min() == 0
+    for error, span in zip(errors, map(slice, rows.offsets, rows.offsets[1:]), strict=True):
+        targets = (rows.values[span] - problem.shift) * problem.scale
+        _, least = scipy.optimize.nnls(problem.fixed[rows.columns[span]].numpy(), targets.numpy())
+        assert error == pytest.approx(least**2, abs=1e-3)
+
+
 @pytest.mark.parametrize("cg_steps", [0, 3])
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("rank", [12, 64])
@@ -50,7 +101,7 @@ def test_long_rows_taken_together_through_a_large_table(backend, kind, ascending
 @pytest.mark.parametrize("cg_steps", [0, 2])
 @pytest.mark.parametrize("kind", KINDS)
 def test_torch_backend_sums_long_rows_in_pieces(kind, cg_steps):
-    rows, problem, unknowns = make(kind, 6, LENGTHS, cg_steps=cg_steps)
+    rows, problem, unknowns = enrich(*make(kind, 6, LENGTHS, cg_steps=cg_steps), WEIGHTS)
     expected, _ = dense_solution(rows, problem, unknowns)
     solver = solver_class("torch")(rows, torch.device("cpu"), torch.float64, work_bytes=4000)
     solver.solve(problem, unknowns)
@@ -61,7 +112,8 @@ def test_torch_backend_sums_long_rows_in_pieces(kind, cg_steps):
 @pytest.mark.parametrize("kind", ["plain", "biased"])
 def test_draws_around_the_centers(backend, kind, dtype):
     for rank in [3, 32, 37]:
-        rows, problem, unknowns = make(kind, rank, LENGTHS, dtype)
+        extras = WEIGHTS if rank == 37 else []
+        rows, problem, unknowns = enrich(*make(kind, rank, LENGTHS, dtype), extras)
         generator = torch.Generator().manual_seed(1)
         centers, noise = torch.randn(2, len(LENGTHS), 1 + rank, generator=generator, dtype=dtype)
         assert_solves(backend, rows, problem, unknowns._replace(centers=centers, noise=noise))

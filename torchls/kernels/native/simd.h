@@ -40,6 +40,15 @@ TORCHLS_INLINE void keep_in_memory(Array& array) {
     __asm__("" : "+m"(array));
 }
 
+// Loads a vector once, where the compiler would load it again for each use.
+template <class V>
+TORCHLS_INLINE V in_register(V value) {
+#if defined(TORCHLS_X86) && !defined(__clang__)
+    __asm__("" : "+v"(value));
+#endif
+    return value;
+}
+
 // Hides where a pointer came from. Otherwise the compiler holds more pointers than there are
 // registers, and addresses memory in forms that cost an extra micro-operation.
 template <class T>
@@ -89,6 +98,13 @@ TORCHLS_INLINE Vector<T> spread_sum(Vector<T> a) {
 template <class T>
 TORCHLS_INLINE T sum(Vector<T> a) {
     return spread_sum<T>(a)[0];
+}
+
+// For dividing by: 0 over it is 0.
+template <class T>
+TORCHLS_INLINE Vector<T> at_least_tiny(Vector<T> a) {
+    constexpr T kTiny = std::numeric_limits<T>::min();
+    return a < kTiny ? Vector<T>{} + kTiny : a;
 }
 
 // In the functions below, `width` is a whole number of vectors.

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchls._core.sparse_rows import SparseRows
-from torchls.kernels.rows.problem import RowProblem
+from torchls.kernels.rows.problem import RowProblem, Unknowns
 
 _CPU_BLOCK_BYTES = 8 << 20  # small enough for the cache
 _DEVICE_BLOCK_BYTES = 1 << 30
@@ -28,12 +28,10 @@ class Piece(NamedTuple):
     factors: Tensor  # [rows, length, rank]
     pulls: Tensor  # [rows, length]
     weights: Tensor | None  # [rows, length]; None where all are 1
+    error_at_zero: Tensor  # [rows]
 
     def weigh(self, columns: Tensor) -> Tensor:
         return columns if self.weights is None else columns * self.weights.unsqueeze(2)
-
-    def error_at_zero(self) -> Tensor:
-        return (self.pulls.square() if self.weights is None else self.pulls).sum(1)
 
 
 class Block(NamedTuple):
@@ -45,14 +43,29 @@ class Block(NamedTuple):
     longest: int
     piece_length: int  # longer rows are gathered in several pieces
 
-    def pieces(self, rows: SparseRows, problem: RowProblem) -> Iterator[Piece]:
+    def pieces(self, rows: SparseRows, problem: RowProblem, unknowns: Unknowns) -> Iterator[Piece]:
         """At least one piece, even for empty rows."""
+        row_weights = unknowns.row_weights
+        if row_weights is not None:
+            row_weights = row_weights.index_select(0, self.numbers).unsqueeze(1)
+        for entries, present in self._entries():
+            yield _gather(rows, problem, entries, present, row_weights)
+
+    def penalties(self, rows: SparseRows, problem: RowProblem) -> Tensor:
+        """Those of the factors."""
+        sizes = self.lengths.to(problem.fixed.dtype)
+        if rows.weights is not None:
+            sizes.zero_()
+            for entries, present in self._entries():
+                sizes += (rows.weights.index_select(0, entries).view_as(present) * present).sum(1)
+        return problem.penalty + problem.penalty_per_entry * sizes
+
+    def _entries(self) -> Iterator[tuple[Tensor, Tensor]]:
         for start in range(0, max(self.longest, 1), self.piece_length):
             stop = min(start + self.piece_length, self.longest)
             places = torch.arange(start, stop, device=self.numbers.device)
             present = places < self.lengths.unsqueeze(1)
-            entries = ((self.starts.unsqueeze(1) + places) * present).flatten()
-            yield _gather(rows, problem, entries, present)
+            yield ((self.starts.unsqueeze(1) + places) * present).flatten(), present
 
 
 class RowsByLength:
@@ -69,14 +82,15 @@ class RowsByLength:
         )
 
     def blocks(
-        self, fixed: Tensor, work_bytes: int | None, most_rows: int = _MOST_ROWS
+        self, fixed: Tensor, work_bytes: int | None, most_rows: int = _MOST_ROWS, cut: int = 0
     ) -> Iterator[Block]:
+        """No block has rows both of more than `cut` entries and of at most so many."""
         rank = fixed.shape[1]
         factors_per_block = _block_bytes(fixed.device, work_bytes) // (rank * fixed.itemsize)
         start = 0
         while start < len(self._negated_lengths):
             longest = -int(self._negated_lengths[start])
-            shortest = int(np.ceil(longest * _LEAST_FILLED))
+            shortest = max(int(np.ceil(longest * _LEAST_FILLED)), (cut + 1) * (longest > cut))
             similar = int(self._negated_lengths.searchsorted(-shortest, side="right")) - start
             count = min(similar, most_rows, max(1, factors_per_block // max(longest, rank)))
             numbers, starts, lengths = (
@@ -91,7 +105,10 @@ def _block_bytes(device: torch.device, work_bytes: int | None) -> int:
     return limit if work_bytes is None else min(limit, work_bytes // _COPIES_PER_BLOCK)
 
 
-def _gather(rows: SparseRows, problem: RowProblem, entries: Tensor, present: Tensor) -> Piece:
+def _gather(
+    rows: SparseRows, problem: RowProblem, entries: Tensor, present: Tensor, weights: Tensor | None
+) -> Piece:
+    """`weights` are the rows' own."""
     columns = rows.columns.index_select(0, entries)
     values = rows.values.index_select(0, entries).to(problem.fixed.dtype)
     targets = (values - problem.shift) * problem.scale
@@ -100,6 +117,13 @@ def _gather(rows: SparseRows, problem: RowProblem, entries: Tensor, present: Ten
     targets = targets.view(present.shape) * present
     factors = problem.fixed.index_select(0, columns).view(*present.shape, problem.fixed.shape[1])
     factors.mul_(present.unsqueeze(2))
+    for table, places in [(rows.weights, entries), (problem.column_weights, columns)]:
+        if table is not None:
+            found = table.index_select(0, places).view(present.shape).to(targets.dtype)
+            weights = found if weights is None else weights * found
+    pulls = targets if weights is None else targets * weights
     if problem.shared_gram is None:
-        return Piece(factors, targets, None)
-    return Piece(factors, (1 + targets) * (targets > 0), targets.abs())
+        weights = None if weights is None else weights * present
+        return Piece(factors, pulls, weights, (pulls * targets).sum(1))
+    weights, pulls = pulls.abs(), (1 + pulls) * (pulls > 0)
+    return Piece(factors, pulls, weights, pulls.sum(1))

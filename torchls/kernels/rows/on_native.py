@@ -7,6 +7,7 @@ import torch
 
 import torchls.kernels.rows._cpu as _cpu
 from torchls._core.sparse_rows import SparseRows
+from torchls._core.tensors import padded
 from torchls.kernels.native.buffers import buffer, instruction_set, padded_copy, padded_width
 from torchls.kernels.rows.problem import Outcome, RowProblem, Unknowns
 
@@ -18,24 +19,31 @@ class Solver:
     def __init__(
         self, rows: SparseRows, device: torch.device, dtype: torch.dtype, work_bytes: int | None
     ) -> None:
-        self.rows = rows._replace(values=rows.values.to(dtype))
+        weights = None if rows.weights is None else rows.weights.to(dtype)
+        self.rows = rows._replace(values=rows.values.to(dtype), weights=weights)
 
     @staticmethod
     def arrange(problem: RowProblem) -> RowProblem:
-        """Rows of whole vectors, and a last column of zeros for padded entries to point at."""
-        fixed, biases, gram = problem.fixed, problem.fixed_biases, problem.shared_gram
+        """Rows of whole vectors. Explicit feedback gets a column of zeros for padded entries."""
+        fixed, gram = problem.fixed, problem.shared_gram
         width = padded_width(fixed.shape[1], fixed.dtype)
+        columns = len(fixed) + (gram is None)
+        if fixed.shape != (columns, width) or not fixed.is_contiguous():
+            fixed = padded_copy(fixed, columns, width)
+        if gram is not None:
+            gram = padded(gram, width) if problem.diagonal else padded_copy(gram, width, width)
+        biases, weights = (
+            None if part is None else padded(part, columns)
+            for part in (problem.fixed_biases, problem.column_weights)
+        )
         return dataclasses.replace(
-            problem,
-            fixed=padded_copy(fixed, len(fixed) + 1, width),
-            fixed_biases=None if biases is None else torch.nn.functional.pad(biases, (0, 1)),
-            shared_gram=None if gram is None else padded_copy(gram, width, width),
+            problem, fixed=fixed, fixed_biases=biases, column_weights=weights, shared_gram=gram
         )
 
     def solve(self, problem: RowProblem, unknowns: Unknowns) -> Outcome:
         fixed, num_rows = problem.fixed, len(unknowns.factors)
         outcome = Outcome(fixed.new_empty(num_rows), fixed.new_empty(num_rows, dtype=torch.bool))
-        for start, stop in itertools.pairwise(self._call_bounds(fixed.shape[1])):
+        for start, stop in itertools.pairwise(self._call_bounds(problem)):
             part = unknowns.narrow(start, stop)
             _cpu.solve_rows(
                 offsets=buffer(self.rows.offsets[start : stop + 1]),
@@ -43,7 +51,11 @@ class Solver:
                 values=buffer(self.rows.values),
                 fixed=buffer(fixed),
                 fixed_biases=buffer(problem.fixed_biases),
-                shared_gram=buffer(problem.shared_gram),
+                shared_gram=None if problem.diagonal else buffer(problem.shared_gram),
+                gram_diagonal=buffer(problem.shared_gram) if problem.diagonal else None,
+                weights=buffer(self.rows.weights),
+                row_weights=buffer(part.row_weights),
+                column_weights=buffer(problem.column_weights),
                 shift=problem.shift,
                 scale=problem.scale,
                 penalty=problem.penalty,
@@ -51,6 +63,8 @@ class Solver:
                 bias_penalty=problem.bias_penalty,
                 pivot_floor=problem.pivot_floor,
                 cg_steps=problem.cg_steps,
+                exact_length=problem.exact_length,
+                nonnegative=problem.nonnegative,
                 factors=buffer(part.factors),
                 biases=buffer(part.biases),
                 centers=buffer(part.centers),
@@ -62,10 +76,14 @@ class Solver:
             )
         return outcome
 
-    def _call_bounds(self, width: int) -> list[int]:
-        offsets = self.rows.offsets.numpy()
-        num_rows = len(offsets) - 1
-        products = (int(offsets[-1] - offsets[0]) + num_rows * width // 3) * width**2
+    def _call_bounds(self, problem: RowProblem) -> list[int]:
+        offsets, width = self.rows.offsets.numpy(), problem.fixed.shape[1]
+        num_rows, entries = len(offsets) - 1, int(offsets[-1] - offsets[0])
+        if problem.cg_steps:  # whose passes are slower than the exact solver's products
+            dense = 1 if problem.diagonal or problem.shared_gram is None else width
+            products = 8 * (1 + problem.cg_steps) * (entries + num_rows * dense) * width
+        else:
+            products = (entries + num_rows * width // (1 if problem.nonnegative else 3)) * width**2
         calls = -(-products // (_PRODUCTS_PER_CALL * torch.get_num_threads()))
         cuts = [offsets[0] + (offsets[-1] - offsets[0]) * call // calls for call in range(1, calls)]
         return [0, *offsets.searchsorted(cuts).tolist(), num_rows]

@@ -27,7 +27,7 @@ class RowProblem:
     sum runs over all columns: (1 + |w t|) ([w t > 0] - x'q)^2, with t = 0 where there is no entry.
 
     `cg_steps` of conjugate gradients start from the factor that the row has; 0 solves exactly.
-    Either way a row without entries gets its centers.
+    Without centers, a row that has no entries gets zeros either way.
 
     Where the columns of `fixed` are orthogonal, CG can be given the Gram matrix's diagonal alone.
     A step then costs O(n rank) and is preconditioned by 1 / (diagonal + the row's penalty), which
@@ -55,6 +55,10 @@ class RowProblem:
         return self.penalty > 0 or self.penalty_per_entry > 0
 
     @property
+    def diagonal(self) -> bool:
+        return self.shared_gram is not None and self.shared_gram.dim() == 1
+
+    @property
     def pivot_floor(self) -> float:
         """A Cholesky pivot below this share of its diagonal entry leaves the row unsolved.
 
@@ -63,13 +67,14 @@ class RowProblem:
         epsilon = torch.finfo(self.fixed.dtype).eps
         return 64 * epsilon if self.penalized else 4 * epsilon**0.5
 
-    def double(self) -> "RowProblem":
+    def exact_in_float64(self) -> "RowProblem":
         fixed = self.fixed.double()
         return dataclasses.replace(
             self,
             fixed=fixed,
             fixed_biases=None if self.fixed_biases is None else self.fixed_biases.double(),
             shared_gram=None if self.shared_gram is None else fixed.T @ fixed,
+            cg_steps=0,
         )
 
 

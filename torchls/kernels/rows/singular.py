@@ -5,8 +5,10 @@ from torch import Tensor
 
 from torchls._core.sparse_rows import SparseRows
 from torchls.errors import DivergenceError
-from torchls.kernels.rows.blocks import Block, RowsByLength
+from torchls.kernels.rows.blocks import RowsByLength
+from torchls.kernels.rows.nonnegative import solve_nonnegative
 from torchls.kernels.rows.problem import RowProblem, Unknowns
+from torchls.kernels.rows.system import System, combine, dot
 
 # cuSOLVER's batched `eigh` takes a large workspace for each matrix, and refuses large batches.
 _MOST_ROWS = 1024
@@ -21,47 +23,48 @@ def solve_singular_rows(
     rank, dtype = factors.shape[1], factors.dtype
     # Directions that the factors' own rounding could account for count as null.
     cutoff = max((rank * torch.finfo(dtype).eps) ** 2, 8 * rank * torch.finfo(torch.float64).eps)
-    problem = problem.double()
+    problem = problem.exact_in_float64()
     by_length = RowsByLength(rows.offsets, factors.device, numbers.cpu())
     for block in by_length.blocks(problem.fixed, _WORK_BYTES, _MOST_ROWS):
-        gram, right_side, error_at_zero = _normal_equations(
-            rows, problem, block, biases is not None
-        )
-        penalties = problem.penalty + problem.penalty_per_entry * block.lengths.double()
-        penalties = penalties.unsqueeze(1).repeat(1, 1 + rank)
+        system = System.build(rows, problem, unknowns, block)
+        gram, right_side = _with_bias(system)
+        penalties = system.penalty.repeat(1, 1 + rank)
         penalties[:, 0] = 0 if biases is None else problem.bias_penalty
         matrix = gram + torch.diag_embed(penalties)
         if not matrix.isfinite().all():
             raise DivergenceError("the factors overflowed; standardize the ratings or use float64")
-        eigenvalues, basis = torch.linalg.eigh(matrix)
-        inverses = torch.where(eigenvalues > cutoff * eigenvalues[:, -1:], 1 / eigenvalues, 0)
-        pull = 0 if centers is None else (penalties * centers[block.numbers]).unsqueeze(2)
-        coordinates = (basis.mT @ (right_side + pull)) * inverses.unsqueeze(2)
-        if noise is not None:
-            coordinates += (inverses.sqrt() * noise[block.numbers]).unsqueeze(2)
-        solution = basis @ coordinates
-        gain = (solution * (2 * right_side - gram @ solution)).sum((1, 2))
-        errors[block.numbers] = (error_at_zero - gain).to(dtype)
-        factors[block.numbers] = solution[:, 1:, 0].to(dtype)
+        pulls = right_side if centers is None else right_side + penalties * centers[block.numbers]
+        if problem.nonnegative:
+            solution = _nonnegative(matrix, pulls, torch.finfo(dtype).eps)
+        else:
+            eigenvalues, basis = torch.linalg.eigh(matrix)
+            inverses = torch.where(eigenvalues > cutoff * eigenvalues[:, -1:], 1 / eigenvalues, 0)
+            coordinates = combine(pulls, basis) * inverses
+            if noise is not None:
+                coordinates += inverses.sqrt() * noise[block.numbers]
+            solution = combine(coordinates, basis.mT)
+        gain = dot(solution, 2 * right_side - combine(solution, gram))
+        errors[block.numbers] = (system.error_at_zero - gain).to(dtype)
+        factors[block.numbers] = solution[:, 1:].to(dtype)
         if biases is not None:
-            biases[block.numbers] = solution[:, 0, 0].to(dtype)
+            biases[block.numbers] = solution[:, 0].to(dtype)
 
 
-def _normal_equations(
-    rows: SparseRows, problem: RowProblem, block: Block, with_bias: bool
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Gram matrix, right-hand side and error at zero for (bias, factor), without penalties."""
-    count, size = len(block.numbers), 1 + problem.fixed.shape[1]
-    gram = problem.fixed.new_zeros(count, size, size)
-    right_side = problem.fixed.new_zeros(count, size, 1)
-    error_at_zero = problem.fixed.new_zeros(count)
-    if problem.shared_gram is not None:
-        gram[:, 1:, 1:] = problem.shared_gram
-    for piece in block.pieces(rows, problem):
-        # Padding has no pull, but would add to the bias's diagonal entry: that is set below.
-        design = torch.nn.functional.pad(piece.factors, (1, 0), value=float(with_bias))
-        gram += design.mT @ piece.weigh(design)
-        right_side += design.mT @ piece.pulls.unsqueeze(2)
-        error_at_zero += piece.error_at_zero()
-    gram[:, 0, 0] = block.lengths * with_bias
-    return gram, right_side, error_at_zero
+def _with_bias(system: System) -> tuple[Tensor, Tensor]:
+    """Gram matrix and right-hand side for (bias, factor), without penalties."""
+    assert system.gram is not None
+    gram = torch.nn.functional.pad(system.gram, (1, 0, 1, 0))
+    gram[:, 0, 0] = system.weight_sum
+    gram[:, 0, 1:] = gram[:, 1:, 0] = system.factor_sum
+    return gram, torch.column_stack([system.bias_pull, system.factor_pull])
+
+
+def _nonnegative(matrix: Tensor, right_side: Tensor, epsilon: float) -> Tensor:
+    """A ridge no larger than the factors' rounding stands in for the minimum norm."""
+    diagonal = matrix.diagonal(dim1=1, dim2=2)
+    diagonal += (max(epsilon, 1e-11) * diagonal.amax(1, keepdim=True)).clamp_min(1e-100)
+    ratio = matrix[:, 0, 1:] / matrix[:, 0, :1]
+    reduced = matrix[:, 1:, 1:] - ratio.unsqueeze(2) * matrix[:, :1, 1:]
+    pulls = right_side[:, 1:] - ratio * right_side[:, :1]
+    x = solve_nonnegative(reduced, torch.zeros_like(pulls), pulls, pulls > 0)[0].clamp_min(0)
+    return torch.column_stack([right_side[:, 0] / matrix[:, 0, 0] - dot(ratio, x), x])

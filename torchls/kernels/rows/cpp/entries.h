@@ -7,17 +7,26 @@
 namespace torchls {
 namespace {
 
-// An entry with the factor q adds `weight * q q'` to its row's matrix, and `pull * q` to the
-// right-hand side. Lanes past the row's end point at the table's last row, which is zero.
+// An entry with the factor q adds `weight * q q'` to its row's matrix, `pull * q` to the
+// right-hand side, and `error` to the squared error of a zero factor and bias.
+template <class T>
+struct Terms {
+    Vector<T> weights, pulls, errors;
+};
+
+// Lanes past the row's end point at the padding column, and add nothing.
 template <class Problem>
 class Batch {
     using T = typename Problem::Scalar;
 
 public:
-    TORCHLS_INLINE Batch(const Problem& problem, Index entry, Index end)
-        : problem_(problem), entry_(entry), count_(std::min<Index>(end - entry, kLanes<T>)) {
+    TORCHLS_INLINE Batch(const Problem& problem, Index entry, Index end, T row_weight)
+        : problem_(problem),
+          entry_(entry),
+          count_(std::min<Index>(end - entry, kLanes<T>)),
+          row_weight_(row_weight) {
         const Columns lanes = __builtin_convertvector(lane_numbers<T>(Lanes<T>{}), Columns);
-        const Columns padding = Columns{} + std::int32_t(problem.num_columns);
+        const Columns padding = Columns{} + std::int32_t(problem.padding);
         const Columns columns = lanes < count_ ? read<Columns>(problem.columns) : padding;
         std::memcpy(columns_, &columns, sizeof(columns));
         const std::uint64_t width = std::uint32_t(problem.width);
@@ -28,24 +37,20 @@ public:
         keep_in_memory(columns_);
     }
 
-    TORCHLS_INLINE Vector<T> pulls() const {
-        const Vector<T> target = targets();
-        return problem_.shared_gram ? (target > 0 ? target + 1 : Vector<T>{}) : target;
-    }
-
-    // For implicit feedback; otherwise all weights are 1.
-    TORCHLS_INLINE Vector<T> weights() const {
-        const Vector<T> target = targets();
-        return target < 0 ? -target : target;
+    TORCHLS_INLINE Terms<T> terms() const {
+        Vector<T> target = targets();
+        if (problem_.implicit) {
+            if (problem_.weighted) target *= given_weights();
+            const Vector<T> pulls = target > 0 ? target + 1 : Vector<T>{};
+            return {target < 0 ? -target : target, pulls, pulls};
+        }
+        const Vector<T> weights = problem_.weighted ? given_weights() : Vector<T>{} + 1;
+        return {weights, weights * target, weights * target * target};
     }
 
     TORCHLS_INLINE Vector<T> weigh(Vector<T> amounts) const {
-        return problem_.shared_gram ? amounts * weights() : amounts;
-    }
-
-    // What each entry adds to the squared error of a zero factor and bias.
-    TORCHLS_INLINE Vector<T> errors_at_zero(Vector<T> pulls) const {
-        return problem_.shared_gram ? pulls : pulls * pulls;
+        if (problem_.implicit) return amounts * terms().weights;
+        return problem_.weighted ? amounts * given_weights() : amounts;
     }
 
     const T* factors[kLanes<T>];
@@ -55,16 +60,29 @@ private:
 
     TORCHLS_INLINE Vector<T> targets() const {
         Vector<T> target = (read<Vector<T>>(problem_.values) - problem_.shift) * problem_.scale;
-        if (problem_.fixed_biases) {
-            T biases[kLanes<T>];
-            TORCHLS_UNROLL
-            for (int j = 0; j < kLanes<T>; ++j) {
-                biases[j] = problem_.fixed_biases[columns_[j]];
-                keep_in_memory(biases[j]);
-            }
-            target -= load(biases);
+        if (problem_.fixed_biases) target -= of_columns(problem_.fixed_biases);
+        return within_row(target);
+    }
+
+    TORCHLS_INLINE Vector<T> given_weights() const {
+        Vector<T> weights = Vector<T>{} + row_weight_;
+        if (problem_.weights) weights *= read<Vector<T>>(problem_.weights);
+        if (problem_.column_weights) weights *= of_columns(problem_.column_weights);
+        return within_row(weights);
+    }
+
+    TORCHLS_INLINE Vector<T> within_row(Vector<T> lanes) const {
+        return lane_numbers<T>(Lanes<T>{}) < T(count_) ? lanes : Vector<T>{};
+    }
+
+    TORCHLS_INLINE Vector<T> of_columns(const T* table) const {
+        T found[kLanes<T>];
+        TORCHLS_UNROLL
+        for (int j = 0; j < kLanes<T>; ++j) {
+            found[j] = table[columns_[j]];
+            keep_in_memory(found[j]);
         }
-        return lane_numbers<T>(Lanes<T>{}) < T(count_) ? target : Vector<T>{};
+        return load(found);
     }
 
     // Reading on into the next row spares a branch that is hard to predict.
@@ -84,6 +102,7 @@ private:
     const Problem& problem_;
     const Index entry_;
     const std::int32_t count_;
+    const T row_weight_;
     std::uint32_t columns_[kLanes<T>];
 };
 

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "solve_by_cg.h"
+#include "solve_dual.h"
 #include "solve_exactly.h"
 
 namespace torchls {
@@ -18,7 +19,7 @@ void solve_list(const Problem& problem, RowList rows, Scratch& scratch) {
     if (!problem.cg_steps) {
         ExactSolver solver(problem, rows, scratch);
         for (const Index row : rows) solver.solve(row);
-    } else if (rows.together) {
+    } else if (rows.way == Way::kTogether) {
         RowsTogether(problem, rows, scratch).solve();
     } else {
         for (const Index row : rows) solve_alone(problem, row, scratch);
@@ -27,6 +28,11 @@ void solve_list(const Problem& problem, RowList rows, Scratch& scratch) {
 
 template <class T>
 void solve_rows(const RowProblem<T>& problem, RowList rows, Scratch& scratch) {
+    if (rows.way == Way::kDual) {
+        DualSolver solver(problem, rows, scratch);
+        for (const Index row : rows) solver.solve(row);
+        return;
+    }
     // Only the most used widths, as each one adds seconds to the build.
     if constexpr (std::is_same_v<T, float> && kVectorBytes > 16) {
         if (problem.width == 32) return solve_list(ProblemOfWidth<32>{problem}, rows, scratch);

@@ -15,13 +15,24 @@ struct RowProblem {
     const Index* offsets;
     const std::int32_t* columns;
     const T* values;
-    const T* fixed;         // [columns + 1, width], ending in zeros
-    const T* fixed_biases;  // [columns + 1] or null
-    const T* shared_gram;   // [width, width]; set for implicit feedback alone
-    const T* centers;       // [rows, 1 + rank] or null
-    const T* noise;         // likewise; set if the centers are
+    const T* weights;  // [entries] or null
+    // Explicit feedback has one more column, of zeros, for the lanes past a row's end. Implicit
+    // feedback gives those lanes no weight, so any column will do.
+    Index padding;
+    const T* fixed;           // [columns, width]
+    const T* fixed_biases;    // [columns] or null
+    const T* column_weights;  // likewise
+    const T* shared_gram;     // [width, width] or null
+    const T* gram_diagonal;   // [width] or null
+    const T* row_weights;     // [rows] or null
+    const T* centers;         // [rows, 1 + rank] or null
+    const T* noise;           // likewise; only with centers
+    bool implicit;            // has a Gram matrix, or its diagonal
+    bool weighted;            // has weights of any kind
+    bool nonnegative;
     T shift, scale, penalty, penalty_per_entry, bias_penalty, pivot_floor;
     int cg_steps;  // 0 solves exactly
+    Index exact_length;
 
     T* factors;  // [rows, rank]
     T* biases;   // [rows] or null
@@ -32,10 +43,13 @@ struct RowProblem {
     Index row_bytes() const { return width * sizeof(T); }
 };
 
-// Rows for one thread to solve. Taking them together changes the speed alone, not the result.
+// CG takes long rows together, which changes the speed alone, not the result.
+enum class Way { kTogether, kAlone, kDual };
+
+// Rows for one thread to solve.
 struct RowList {
     const Index *first, *last;
-    bool together;
+    Way way;
 
     const Index* begin() const { return first; }
     const Index* end() const { return last; }

@@ -1,6 +1,6 @@
-// What the exact and the iterative solver know of a row.
+// What all solvers know of a row.
 //
-// Both eliminate the bias first (a Schur complement). The factor's system then keeps the size of
+// They eliminate the bias first (a Schur complement). The factor's system then keeps the size of
 // the rank, and loses the one large eigenvalue that would cost conjugate gradients a step.
 #pragma once
 
@@ -13,15 +13,18 @@ template <class Problem>
 struct Row {
     using T = typename Problem::Scalar;
 
-    static constexpr int kVectors = 3;  // of the problem's width, in `memory`
+    static constexpr int kVectors = 4;  // of the problem's width, in `memory`
 
     const Problem& problem;
     const Index number, first, end;
-    const T penalty, inverse_bias_pivot;
+    const T weight, penalty;
     T* const x;
     T* const residual;    // of the normal equations
-    T* const factor_sum;  // over the entries; zero without a bias
-    T bias_pull = 0;      // the bias's right-hand side
+    T* const factor_sum;  // weighted, over the entries; zero without a bias
+    T* const center;      // or null
+    T bias_center = 0;
+    T bias_pull = 0;  // the bias's right-hand side
+    T inverse_bias_pivot = 0;
     T objective = 0;
 
     Row(const Problem& problem, Index number, T* memory)
@@ -29,50 +32,84 @@ struct Row {
           number(number),
           first(problem.offsets[number]),
           end(problem.offsets[number + 1]),
-          penalty(problem.penalty + problem.penalty_per_entry * T(end - first)),
-          inverse_bias_pivot(problem.biases ? 1 / (T(end - first) + problem.bias_penalty) : 0),
+          weight(problem.row_weights ? problem.row_weights[number] : 1),
+          penalty(problem.penalty + problem.penalty_per_entry * size()),
           x(memory),
           residual(memory + problem.width),
-          factor_sum(memory + 2 * problem.width) {
-        std::fill_n(memory, kVectors * problem.width, T(0));
+          factor_sum(memory + 2 * problem.width),
+          center(problem.centers ? memory + 3 * problem.width : nullptr) {
+        std::fill_n(memory, (center ? 4 : problem.biases ? 3 : 2) * problem.width, T(0));
+        if (!center) return;
+        const T* const centers = problem.centers + number * (1 + problem.rank);
+        bias_center = centers[0];
+        std::copy_n(centers + 1, problem.rank, center);
     }
 
-    // residual += the batch's factors, each times its amount; and factor_sum += the factors.
-    TORCHLS_INLINE void add(const Batch<Problem>& batch, Vector<T> amounts) const {
-        if (problem.biases) {
+    TORCHLS_INLINE Batch<Problem> batch(Index entry) const { return {problem, entry, end, weight}; }
+
+    // residual += the batch's factors, each times its amount; and factor_sum takes them in.
+    TORCHLS_INLINE void add(const Batch<Problem>& batch, Vector<T> amounts,
+                            Vector<T> weights) const {
+        if (problem.biases && !problem.weighted) {
             add_combination<T, true>(residual, amounts, batch.factors, problem.width, factor_sum);
-        } else {
-            add_combination<T>(residual, amounts, batch.factors, problem.width);
+            return;
         }
+        add_combination<T>(residual, amounts, batch.factors, problem.width);
+        if (problem.biases) add_combination<T>(factor_sum, weights, batch.factors, problem.width);
     }
 
-    // Lets the bias take its share of residuals that add up to `residual_sum`.
-    void eliminate_bias(T residual_sum) {
-        const T bias = residual_sum * inverse_bias_pivot;
+    // Takes the sums over all entries at x and a zero bias. Has the penalties measure the distance
+    // from the centers, and lets the bias take its share of the residuals.
+    void complete(T errors, T weight_sum, T pull_sum, T residual_sum) {
+        objective = errors;
+        if (center) {
+            add_scaled(residual, penalty, center, problem.width);
+            objective +=
+                penalty * (dot(center, center, problem.width) - 2 * dot(center, x, problem.width));
+        }
+        if (!problem.biases) return;
+        const T pivot = (problem.weighted ? weight_sum : T(end - first)) + problem.bias_penalty;
+        const T center_pull = problem.bias_penalty * bias_center;
+        inverse_bias_pivot = pivot > 0 ? 1 / pivot : 0;
+        bias_pull = pull_sum + center_pull;
+        const T bias = (residual_sum + center_pull) * inverse_bias_pivot;
         add_scaled(residual, -bias, factor_sum, problem.width);
-        objective -= bias * residual_sum;
+        objective += center_pull * bias_center - bias * (residual_sum + center_pull);
     }
 
-    // Writes x, its best bias, and the objective less the penalties. For a draw, `center` and
-    // `noise` are the row's.
-    void write(const T* center = nullptr, const T* noise = nullptr) {
+    // Writes x, its best bias, and the objective less the penalties.
+    void write(T bias_noise = 0) {
         std::copy_n(x, problem.rank, problem.factors + number * problem.rank);
         if (problem.biases) {
-            T bias = (bias_pull - dot(factor_sum, x, problem.width)) * inverse_bias_pivot;
-            if (noise) {
-                bias += noise[0] * std::sqrt(inverse_bias_pivot);
-                objective += noise[0] * noise[0];
-            }
+            const T bias = (bias_pull - dot(factor_sum, x, problem.width)) * inverse_bias_pivot +
+                           (problem.noise ? bias_noise * std::sqrt(inverse_bias_pivot) : 0);
             problem.biases[number] = bias;
-            if (center) bias -= center[0];
-            objective -= problem.bias_penalty * bias * bias;
+            objective += bias_noise * bias_noise -
+                         problem.bias_penalty * (bias - bias_center) * (bias - bias_center);
         }
-        for (Index i = 0; center && i < problem.rank; ++i) x[i] -= center[1 + i];
+        if (center) add_scaled(x, T(-1), center, problem.width);
         problem.errors[number] = objective - penalty * dot(x, x, problem.width);
         problem.unsolved[number] = false;
     }
+
+    void give_up() const {
+        problem.errors[number] = 0;
+        problem.unsolved[number] = true;
+    }
+
+private:
+    T size() const {
+        if (!problem.weights) return T(end - first);
+        Vector<T> lanes{};
+        Index entry = first;
+        for (; entry + kLanes<T> <= end; entry += kLanes<T>) lanes += load(problem.weights + entry);
+        T total = sum<T>(lanes);
+        for (; entry < end; ++entry) total += problem.weights[entry];
+        return total;
+    }
 };
 
+// With centers, an empty row is solved like any other.
 template <class T>
 void write_empty_row(const RowProblem<T>& problem, Index number) {
     std::fill_n(problem.factors + number * problem.rank, problem.rank, T(0));

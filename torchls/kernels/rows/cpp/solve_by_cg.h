@@ -41,14 +41,16 @@ public:
 
     template <Pass pass>
     TORCHLS_INLINE void take_batch(Index entry) {
-        const Batch<Problem> batch(row_.problem, entry, row_.end);
+        const Batch<Problem> batch = row_.batch(entry);
         if constexpr (pass == Pass::kResidual) {
-            const Vector<T> pulls = batch.pulls(), fitted = dots(batch.factors, row_.x, width());
-            const Vector<T> residuals = pulls - batch.weigh(fitted);
-            squares_ += batch.errors_at_zero(pulls) - fitted * (pulls + residuals);
-            pulls_ += pulls;
+            const Terms<T> terms = batch.terms();
+            const Vector<T> fitted = dots(batch.factors, row_.x, width());
+            const Vector<T> residuals = terms.pulls - terms.weights * fitted;
+            squares_ += terms.errors - fitted * (terms.pulls + residuals);
+            weights_ += terms.weights;
+            pulls_ += terms.pulls;
             residuals_ += residuals;
-            row_.add(batch, residuals);
+            row_.add(batch, residuals, terms.weights);
         } else {
             const Vector<T> fitted = dots(batch.factors, direction_, width());
             const Vector<T> weighted = batch.weigh(fitted);
@@ -60,11 +62,8 @@ public:
     template <Pass pass>
     TORCHLS_INLINE void end() {
         if constexpr (pass == Pass::kResidual) {
-            row_.objective = sum<T>(squares_);
-            row_.bias_pull = sum<T>(pulls_);
-            row_.eliminate_bias(sum<T>(residuals_));
-            set_scaled(direction_, T(1), row_.residual, width());
-            norm_ = dot(row_.residual, row_.residual, width());
+            row_.complete(sum<T>(squares_), sum<T>(weights_), sum<T>(pulls_), sum<T>(residuals_));
+            norm_ = precondition(direction_);
             smallest_norm_ = norm_ * kEpsilon * kEpsilon;
         } else if (const T curvature = sum<T>(squares_); !converged_ && curvature > 0) {
             const T step = norm_ / curvature;
@@ -72,9 +71,9 @@ public:
             row_.objective -= step * norm_;
             if (pass == Pass::kCurvature) return;
             add_scaled(row_.residual, -step, product_, width());
-            const T previous = std::exchange(norm_, dot(row_.residual, row_.residual, width()));
+            const T previous = std::exchange(norm_, precondition(product_));
             set_scaled(direction_, norm_ / previous, direction_, width());
-            add_scaled(direction_, T(1), row_.residual, width());
+            add_scaled(direction_, T(1), product_, width());
         } else {
             norm_ = 0;
         }
@@ -88,8 +87,27 @@ private:
 
     Index width() const { return row_.problem.width; }
 
+    // Writes the preconditioned residual, and returns its product with the plain one.
+    TORCHLS_INLINE T precondition(T* to) const {
+        const T* const diagonal = row_.problem.gram_diagonal;
+        Vector<T> total{};
+        for (Index i = 0; i < width(); i += kLanes<T>) {
+            Vector<T> part = load(row_.residual + i);
+            if (diagonal) part /= at_least_tiny<T>(load(diagonal + i) + row_.penalty);
+            store(to + i, part);
+            total += part * load(row_.residual + i);
+        }
+        return sum<T>(total);
+    }
+
     // product = (penalty + shared Gram matrix) vector
     TORCHLS_INLINE void multiply_by_dense_part(const T* vector) {
+        if (const T* const diagonal = row_.problem.gram_diagonal) {
+            for (Index i = 0; i < width(); i += kLanes<T>) {
+                store(product_ + i, (load(diagonal + i) + row_.penalty) * load(vector + i));
+            }
+            return;
+        }
         set_scaled(product_, row_.penalty, vector, width());
         if (!row_.problem.shared_gram) return;
         for (Index i = 0; i < width(); i += kLanes<T>) {
@@ -100,7 +118,7 @@ private:
         }
     }
 
-    Vector<T> squares_, pulls_{}, residuals_{};  // sums over the pass so far, lane by lane
+    Vector<T> squares_, weights_{}, pulls_{}, residuals_{};  // over the pass so far, lane by lane
     Row<Problem> row_;
     T *const direction_, *const product_;
     T norm_, smallest_norm_;  // of the residual, squared
@@ -119,7 +137,7 @@ TORCHLS_INLINE void run_alone(Iteration<Problem>& iteration, Index entry, Index 
 // A short row: its factors stay in the cache from pass to pass.
 template <class Problem>
 void solve_alone(const Problem& problem, Index row, Scratch& scratch) {
-    if (!problem.length(row)) return write_empty_row(problem, row);
+    if (!problem.length(row) && !problem.centers) return write_empty_row(problem, row);
     void* memory = scratch.reserve(Iteration<Problem>::kVectors * problem.row_bytes());
     Iteration iteration(problem, row, static_cast<typename Problem::Scalar*>(memory));
     const Index first = problem.offsets[row], end = problem.offsets[row + 1];
@@ -199,9 +217,10 @@ private:
                 // There are too many rows at once for the CPU to notice that each is read in order.
                 const Index coming = std::min(entry + 4 * kLanes<T>, problem_.entries - 1);
                 prefetch_to_l2(problem_.columns + coming);
-                if (pass == Pass::kResidual || problem_.shared_gram) {
+                if (pass == Pass::kResidual || problem_.implicit) {
                     prefetch_to_l2(problem_.values + coming);
                 }
+                if (problem_.weights) prefetch_to_l2(problem_.weights + coming);
                 row->iteration.template take_batch<pass>(entry);
             }
             row->entry = entry;

@@ -3,6 +3,7 @@
 
 #include "dense.h"
 #include "lookahead.h"
+#include "nonnegative.h"
 #include "row.h"
 
 namespace torchls {
@@ -16,8 +17,7 @@ public:
     ExactSolver(const Problem& problem, RowList rows, Scratch& scratch)
         : problem_(problem),
           lookahead_(problem, rows),
-          matrix_(static_cast<T*>(scratch.reserve((width() + kChunk + 2 + Row<Problem>::kVectors) *
-                                                  problem.row_bytes()))),
+          matrix_(static_cast<T*>(scratch.reserve(scratch_rows() * problem.row_bytes()))),
           chunk_(matrix_ + width() * width()),
           floors_(chunk_ + kChunk * width()),
           inverse_diagonal_(floors_ + width()),
@@ -26,29 +26,23 @@ public:
     }
 
     void solve(Index number) {
-        if (!problem_.length(number) && !problem_.noise) return write_empty_row(problem_, number);
+        if (!problem_.length(number) && !problem_.centers) return write_empty_row(problem_, number);
         const Index rank = problem_.rank;
-        const T* noise = problem_.noise ? problem_.noise + number * (1 + rank) : nullptr;
-        const T* center = noise ? problem_.centers + number * (1 + rank) : nullptr;
         Row<Problem> row(problem_, number, row_memory_);
         sum_entries(row);
-        if (center) pull_towards(center, row);
-        row.eliminate_bias(row.bias_pull);
-
         const Cholesky<T> cholesky{matrix_, inverse_diagonal_, complete_matrix(row), width()};
-        if (!cholesky.factor(floors_, row.residual)) {
-            problem_.errors[number] = 0;
-            problem_.unsolved[number] = true;
-            return;
-        }
+        if (problem_.nonnegative) return solve_nonnegative(row, cholesky);
+
+        if (!cholesky.factor(floors_, row.residual)) return row.give_up();
         row.objective -= dot(row.residual, row.residual, width());
+        const T* noise = problem_.noise ? problem_.noise + number * (1 + rank) : nullptr;
         if (noise) {
             std::copy_n(noise + 1, rank, row.x);
             add_scaled(row.residual, T(1), row.x, width());
             row.objective += dot(row.x, row.x, width());
         }
         cholesky.solve(row.residual, row.x);
-        row.write(center, noise);
+        row.write(noise ? noise[0] : 0);
     }
 
 private:
@@ -68,52 +62,57 @@ private:
 
     Index width() const { return problem_.width; }
 
+    Index scratch_rows() const {
+        const Index for_pivoting = problem_.nonnegative ? Pivoting<T>::scratch_rows(width()) : 0;
+        return width() + kChunk + 2 + Row<Problem>::kVectors + for_pivoting;
+    }
+
+    void solve_nonnegative(Row<Problem>& row, const Cholesky<T>& cholesky) {
+        std::copy_n(problem_.factors + row.number * problem_.rank, problem_.rank, row.x);
+        Pivoting<T> pivoting(cholesky, floors_, row_memory_ + Row<Problem>::kVectors * width());
+        if (!pivoting.solve(row.residual, row.x)) return row.give_up();
+        row.objective -= dot(row.residual, row.x, width());
+        row.write();
+    }
+
     void sum_entries(Row<Problem>& row) {
         if (problem_.shared_gram) {
             std::copy_n(problem_.shared_gram, width() * width(), matrix_);
         } else {
             std::fill_n(matrix_, width() * width(), T(0));
         }
-        Vector<T> pull_sum{}, errors{};
+        Vector<T> weight_sum{}, pull_sum{}, errors{};
         for (Index start = row.first; start < row.end; start += kChunk) {
             const Index count = std::min(kChunk, row.end - start);
             for (Index j = 0; j < count; j += kLanes<T>) {
-                const Batch<Problem> batch(problem_, start + j, row.end);
-                const Vector<T> pulls = batch.pulls();
-                pull_sum += pulls;
-                errors += batch.errors_at_zero(pulls);
-                gather(batch, chunk_ + j * width());
-                row.add(batch, pulls);
+                const Batch<Problem> batch = row.batch(start + j);
+                const Terms<T> terms = batch.terms();
+                weight_sum += terms.weights;
+                pull_sum += terms.pulls;
+                errors += terms.errors;
+                gather(batch, terms.weights, chunk_ + j * width());
+                row.add(batch, terms.pulls, terms.weights);
             }
             const T* coming[kChunk];
             for (Index j = 0; j < count; ++j) coming[j] = lookahead_.next();
             add_gram(matrix_, chunk_, count, width(), PrefetchLines{coming, width()});
         }
-        row.bias_pull = sum<T>(pull_sum);
-        row.objective = sum<T>(errors);
+        row.complete(sum<T>(errors), sum<T>(weight_sum), sum<T>(pull_sum), sum<T>(pull_sum));
     }
 
     // Copies the batch's factors, each times the root of its weight.
-    TORCHLS_INLINE void gather(const Batch<Problem>& batch, T* to) const {
+    TORCHLS_INLINE void gather(const Batch<Problem>& batch, Vector<T> weights, T* to) const {
         T roots[kLanes<T>];
-        store(roots, batch.weigh(Vector<T>{} + 1));
-        for (int j = 0; problem_.shared_gram && j < kLanes<T>; ++j) roots[j] = std::sqrt(roots[j]);
+        store(roots, weights);
+        if (problem_.implicit || problem_.weighted) {
+            for (T& root : roots) root = std::sqrt(root);
+        }
         for (Index i = 0; i < width(); i += kLanes<T>) {
             TORCHLS_UNROLL
             for (int j = 0; j < kLanes<T>; ++j) {
                 store(to + j * width() + i, roots[j] * load(batch.factors[j] + i));
             }
         }
-    }
-
-    // Has the penalties measure the distance from the center instead of zero.
-    void pull_towards(const T* center, Row<Problem>& row) const {
-        std::copy_n(center + 1, problem_.rank, row.x);
-        add_scaled(row.residual, row.penalty, row.x, width());
-        row.objective += row.penalty * dot(row.x, row.x, width());
-        if (!problem_.biases) return;
-        row.bias_pull += problem_.bias_penalty * center[0];
-        row.objective += problem_.bias_penalty * center[0] * center[0];
     }
 
     // Eliminates the bias, adds the penalty, and returns the size in whole panels.
