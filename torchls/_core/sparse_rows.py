@@ -28,11 +28,18 @@ class SparseRows(NamedTuple):
 
 
 def group(
-    rows: np.ndarray, columns: np.ndarray, values: np.ndarray, shape: tuple[int, int]
+    rows: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+    shape: tuple[int, int],
+    weights: np.ndarray | None = None,
 ) -> SparseRows:
     """A stable counting sort by row, which keeps repeated pairs."""
     import scipy.sparse
 
+    if weights is not None:
+        grouped_weights = group(rows, columns, weights, shape).values
+        return group(rows, columns, values, shape)._replace(weights=grouped_weights)
     entries = scipy.sparse.coo_array((values, (rows, columns)), shape=shape)
     entries.has_canonical_format = True  # or SciPy would sort each row and add up its repeats
     return SparseRows.of(entries.tocsr())

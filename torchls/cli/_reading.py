@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 RATINGS_HELP = "a file, several files, a folder, - for standard input, or a data set's name"
 
 _FORMATS = ["auto", "delimited", "wide", "netflix", "matrix-market", "parquet"]
-_REPEATS = ["auto", "last", "first", "mean", "sum", "keep", "error"]
+_REPEATS = ["auto", "latest", "last", "first", "mean", "sum", "keep", "error"]
 
 RATING_OPTIONS = (
     Option("user", str, "the user column: its name, or its position from 0", "COLUMN"),
@@ -28,6 +28,7 @@ RATING_OPTIONS = (
     Option("empty", str, "what to do with an empty rating", choices=["skip", "error"]),
     Option("repeats", str, "what to do with a repeated pair", choices=_REPEATS),
     Option("bad_lines", str, "what to do with a bad line", choices=["error", "skip"]),
+    Option("weight", str, "the column that says how much each rating counts", "COLUMN"),
 )
 
 

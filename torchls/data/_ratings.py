@@ -1,9 +1,8 @@
 """Ratings in memory: who rated what, how, and when."""
 
-import math
 import zlib
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,25 +11,19 @@ from torch import Tensor
 from torchls._core.sides import Side
 from torchls._core.sparse_rows import SparseRows, group
 from torchls.data import _splits
-from torchls.data._converting.arrays import as_seconds, as_values, blocks
+from torchls.data._converting.arrays import as_seconds, as_values, as_weights
 from torchls.data._converting.frames import frame_columns
 from torchls.data._converting.matrices import Entries, dense_entries, sparse_entries
-from torchls.data._converting.options import Column, Options
+from torchls.data._converting.options import ROLES, Column, Options
 from torchls.data._ids import Ids, encode
 from torchls.data._report import Report
+from torchls.data._summary import Summary, summarize
 from torchls.errors import DataError, InputError, ShapeError
 
 # The attributes that have an entry for each rating. All but the first three may be None.
-COLUMNS = ("user_rows", "item_rows", "values", "_times")
-
-
-class Summary(NamedTuple):
-    """Of all the values; `std` divides by their number."""
-
-    mean: float
-    std: float
-    low: float
-    high: float
+COLUMNS = ("user_rows", "item_rows", "values", "weights", "_times", "_nanoseconds")
+# What is known of all the ratings. Splits and prepared files keep these.
+MARKS = ("_has_values", "_are_counts", "_are_distinct")
 
 
 class Ratings:
@@ -45,10 +38,13 @@ class Ratings:
         values: finite numbers `[n]`; 0 and negative numbers are ratings like any other. They are
             held as float32 unless they come as a float64 array or tensor. None counts each as 1.
         times: seconds since 1970, or dates, `[n]`.
+        weights: how much each rating counts in training, `[n]`: 2 as if it came twice, and 0 not
+            at all. They are held in the dtype of the values.
 
     Attributes:
         user_rows, item_rows: int32 CPU tensors `[n]` of row numbers.
         values: CPU tensor `[n]`.
+        weights: likewise, or None.
         user_ids, item_ids: the `Ids` that turn row numbers into raw ids and back.
 
     Example:
@@ -60,19 +56,27 @@ class Ratings:
     user_rows: Tensor
     item_rows: Tensor
     values: Tensor
+    weights: Tensor | None = None
     user_ids: Ids
     item_ids: Ids
     _times: Tensor | None  # int32 where they fit
+    _nanoseconds: Tensor | None = None  # int32, past each of the times, if some are not whole
     _has_values: bool
+    _are_counts = False  # the values are counts or quantities
+    _are_distinct = False  # no pair is repeated; False also where nobody has looked
     _report: Report | None = None
 
-    def __init__(self, users: Any, items: Any, values: Any = None, *, times: Any = None) -> None:
+    def __init__(
+        self, users: Any, items: Any, values: Any = None, times: Any = None, weights: Any = None
+    ) -> None:
         user_ids, user_rows = encode(users, "users")
         item_ids, item_rows = encode(items, "items")
+        values = None if values is None else as_values(values)
         columns = {
             "user_rows": user_rows,
             "item_rows": item_rows,
-            "values": None if values is None else as_values(values),
+            "values": values,
+            "weights": None if weights is None else as_weights(weights, values),
             "_times": None if times is None else as_seconds(times),
         }
         for name, column in columns.items():
@@ -91,14 +95,17 @@ class Ratings:
         value: Column | None = None,
         *,
         time: Column | None = None,
+        weight: Column | None = None,
     ) -> "Ratings":
         """The rows of a pandas or Polars frame, a pyarrow table or a dict of columns.
 
         Columns are chosen as by `read_ratings`, and then taken as by the constructor.
         """
-        columns = frame_columns(frame, Options(user, item, value, time))
-        users, items = columns["user"], columns["item"]
-        return Ratings(users, items, columns.get("value"), times=columns.get("time"))
+        report = Report("frame")
+        columns = frame_columns(frame, Options(user, item, value, time, weight=weight), report)
+        ratings = Ratings(*map(columns.get, ROLES))
+        ratings._are_counts = report.counts
+        return ratings
 
     @staticmethod
     def from_dense(X: Any, mask: Any = None) -> "Ratings":
@@ -214,49 +221,47 @@ class Ratings:
             column = columns.get(name)
             setattr(self, name, None if column is None else torch.as_tensor(column, device="cpu"))
 
-    def _columns(self) -> dict[str, Tensor]:
-        return {name: column for name in COLUMNS if (column := getattr(self, name)) is not None}
+    def _columns(self) -> dict[str, np.ndarray]:
+        return {name: held.numpy() for name in COLUMNS if (held := getattr(self, name)) is not None}
 
     def _divide(self, held: np.ndarray) -> tuple["Ratings", "Ratings"]:
         return self._select(~held), self._select(held)
 
     def _select(self, chosen: np.ndarray) -> "Ratings":
         """The ratings that a mask or an index picks, under the same ids."""
-        columns = {name: column.numpy()[chosen] for name, column in self._columns().items()}
-        part = Ratings._from_columns(self.user_ids, self.item_ids, **columns)
-        part._has_values = self._has_values
+        part = self._with({name: column[chosen] for name, column in self._columns().items()})
+        part._are_distinct &= getattr(chosen, "dtype", None) == np.bool  # an index may repeat a row
         return part
 
+    def _with(self, columns: dict[str, np.ndarray]) -> "Ratings":
+        """Other columns under the same ids and marks."""
+        ratings = Ratings._from_columns(self.user_ids, self.item_ids, **columns)
+        vars(ratings).update({name: getattr(self, name) for name in MARKS})
+        return ratings
+
+    def _pair(self, row: int) -> tuple[Any, Any]:
+        return self.user_ids[int(self.user_rows[row])], self.item_ids[int(self.item_rows[row])]
+
     def _grouped(self, side: Side) -> SparseRows:
-        users, items, values = self.user_rows.numpy(), self.item_rows.numpy(), self.values.numpy()
-        if side == "user":
-            return group(users, items, values, (self.num_users, self.num_items))
-        return group(items, users, values, (self.num_items, self.num_users))
+        columns, order = self._columns(), 1 if side == "user" else -1
+        rows, partners = (columns["user_rows"], columns["item_rows"])[::order]
+        height, width = (self.num_users, self.num_items)[::order]
+        return group(rows, partners, columns["values"], (height, width), columns.get("weights"))
 
     def _counts(self, side: Side) -> Tensor:
         return getattr(self, f"{side}_rows").bincount(minlength=getattr(self, f"num_{side}s"))
 
     def _summary(self) -> Summary:
-        if len(self) == 0:
-            raise DataError("there are no ratings; give at least one")
-        values = self.values.numpy()
-        low, high = float(values.min()), float(values.max())
-        if low == high:  # rounding in the sums would give constant values a tiny spread
-            return Summary(low, 0.0, low, high)
-        mean = float(values.mean(dtype=np.float64))
-        unit = max(high - mean, mean - low)  # keeps the squares from overflowing or vanishing
-        deviations = ((values[block] - np.float64(mean)) / unit for block in blocks(len(values)))
-        squares = sum(np.square(deviation).sum() for deviation in deviations)
-        return Summary(mean, unit * math.sqrt(squares / len(values)), low, high)
+        return summarize(self.values.numpy(), self._columns().get("weights"))
 
-    def _fingerprint(self) -> str:
+    def _fingerprint(self, crc: Callable[[Any, int], int] = zlib.crc32) -> str:
         """Tells one data set from another by accident; it is no defence against forgery."""
         ids = [*self.user_ids._to_tensors().values(), *self.item_ids._to_tensors().values()]
-        checksums = []
-        for tensors in ([self.user_rows, self.item_rows], [self.values, *ids]):
+        weights, checksums = [] if self.weights is None else [self.weights], []
+        for tensors in ([self.user_rows, self.item_rows], [self.values, *ids, *weights]):
             checksum = 0
             for tensor in tensors:
-                checksum = zlib.crc32(tensor.contiguous().numpy().data, checksum)
+                checksum = crc(tensor.contiguous().numpy().data, checksum)
             checksums.append(f"{checksum:08x}")
         return "".join(checksums)
 

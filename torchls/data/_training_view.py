@@ -2,9 +2,12 @@
 
 from functools import cached_property
 
+from torch import Tensor
+
 from torchls._core.sides import Side
 from torchls._core.sparse_rows import SparseRows
-from torchls.data._ratings import Ratings, Summary
+from torchls.data._ratings import Ratings
+from torchls.data._summary import Summary
 
 
 class TrainingView(Ratings):
@@ -30,9 +33,14 @@ class TrainingView(Ratings):
     def _grouped(self, side: Side) -> SparseRows:
         if side == "user":
             return self._by_user
+        by_user, weights = self._by_user, self._by_user.weights
+        weights = None if weights is None else self._by_item(weights).values
+        return self._by_item(by_user.values)._replace(weights=weights)
+
+    def _by_item(self, entries: Tensor) -> SparseRows:
         import scipy.sparse
 
-        offsets, columns, values = (tensor.numpy() for tensor in self._by_user[:3])
-        shape = self.num_users, self.num_items
+        parts = entries.numpy(), self._by_user.columns.numpy(), self._by_user.offsets.numpy()
         # Unlike csr_array, csr_matrix narrows the offsets instead of widening the columns.
-        return SparseRows.of(scipy.sparse.csr_matrix((values, columns, offsets), shape).tocsc())
+        matrix = scipy.sparse.csr_matrix(parts, (self.num_users, self.num_items))
+        return SparseRows.of(matrix.tocsc())

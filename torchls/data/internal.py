@@ -1,14 +1,18 @@
 """What the other packages of torchls need of `data` beyond its public names. Not for users."""
 
 from torchls.data._converting.arrays import as_seconds, as_values, blocks
+from torchls.data._counts import as_counts
 from torchls.data._loading.loader import WINDOW_BYTES
 from torchls.data._preparing.prepared import PreparedRatings, for_training
 from torchls.data._ratings import check_ratings
+from torchls.data._reading.functions import as_table
 
 __all__ = [
     "WINDOW_BYTES",
     "PreparedRatings",
+    "as_counts",
     "as_seconds",
+    "as_table",
     "as_values",
     "blocks",
     "check_ratings",

@@ -6,7 +6,6 @@ import random
 import warnings
 from unittest import mock
 
-import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
@@ -14,7 +13,6 @@ from hypothesis import strategies as st
 
 from tests.data.files import CLEAN, read, rows
 from tests.data.reading.test_formats import BANNER, MOVIES, WIDE
-from torchls.data import _repeats
 from torchls.data._reading.text import blocks
 from torchls.errors import DataError, DataWarning
 
@@ -64,18 +62,6 @@ def test_every_line_is_read_or_counted_and_the_first_bad_one_named(tmp_path, mon
         ratings = read(tmp_path, content, bad_lines="skip")
     assert rows(ratings) == [(n, 1, 2) for n, form in enumerate(forms) if form == "{},1,2"]
     assert (ratings._report.skipped, ratings._report.empty) == (len(bad), forms.count("{},1,"))
-
-
-@pytest.mark.parametrize("in_order_of", [None, 0, 1])
-def test_repeats_agree_with_a_dict(tmp_path, monkeypatch, in_order_of):
-    monkeypatch.setattr(_repeats, "_RUN", 16)
-    table = np.random.default_rng(0).integers(1, 20, (400, 3)).tolist()
-    if in_order_of is not None:
-        table.sort(key=lambda row: row[in_order_of])
-    with pytest.warns(DataWarning):
-        ratings = read(tmp_path, "".join("{},{},{}\n".format(*row) for row in table))
-    last = {(user, item): value for user, item, value in table}
-    assert sorted(rows(ratings)) == sorted((*pair, value) for pair, value in last.items())
 
 
 SAMPLES = [

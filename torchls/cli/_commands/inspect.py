@@ -16,6 +16,7 @@ _LABELS = {
     "skipped": "bad lines skipped",
     "empty": "empty ratings",
     "repeated": "repeated pairs",
+    "counts": "values are counts",
     "low": "lowest value",
     "high": "highest value",
 }
@@ -43,7 +44,7 @@ def _facts(ratings: "Ratings") -> dict[str, Any]:
     facts = dataclasses.asdict(ratings._report) if ratings._report else {}
     if facts.get("format") == "prepared":  # it does not record how its source was read
         facts = {"format": "prepared"}
-    facts |= counts(ratings)
+    facts |= {"counts": ratings._are_counts} | counts(ratings)
     if len(ratings):
         facts["density"] = len(ratings) / (ratings.num_users * ratings.num_items)
         for name, ids in {"user_ids": ratings.user_ids, "item_ids": ratings.item_ids}.items():
@@ -60,6 +61,8 @@ def _first_rows(ratings: "Ratings", count: int) -> list[dict[str, Any]]:
     }
     if ratings._has_values:
         columns["value"] = rounded(ratings.values[:count])
+    if ratings.weights is not None:
+        columns["weight"] = rounded(ratings.weights[:count])
     if ratings._times is not None:
         columns["time"] = ratings._times[:count].numpy().astype("M8[s]").astype(str).tolist()
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]

@@ -29,6 +29,10 @@ class GrowingArray:
         self._room[self._length : length] = part
         self._length = length
 
+    def pad(self, length: int) -> "GrowingArray":
+        self.append(np.zeros(length - self._length, self._room.dtype))
+        return self
+
     def array(self) -> np.ndarray:
         return self._room[: self._length]
 
@@ -50,23 +54,30 @@ def as_array(data: Any, *, keep_objects: bool = False) -> np.ndarray:
     return np.array(data, dtype=object if keep_objects else None)
 
 
-def as_values(values: Any) -> np.ndarray:
-    """A copy in float32, or in float64 if the values come as an array of that type."""
+def as_values(values: Any, name: str = "values", dtype: Any = None) -> np.ndarray:
+    """A copy, by default in float32, or in float64 if the values come as an array of that type."""
     try:
         given = as_array(values)
         if given.dtype.kind in "cmM":
             raise TypeError(f"they are {given.dtype}")
         is_double = given.dtype == np.float64 and hasattr(values, "__array__")
         with np.errstate(over="ignore"):
-            array = given.astype(np.float64 if is_double else np.float32)
+            array = given.astype(dtype or (np.float64 if is_double else np.float32))
     except (TypeError, ValueError) as error:
-        raise DataError(f"values must be real numbers: {error}") from None
+        raise DataError(f"{name} must be real numbers: {error}") from None
     if not np.isfinite(array).all():
         position = int(np.isfinite(array).argmin())
         raise NonFiniteError(
-            f"values[{position}] is {given.flat[position]}, which is not a finite {array.dtype}; "
+            f"{name}[{position}] is {given.flat[position]}, which is not a finite {array.dtype}; "
             "leave out ratings that are missing or infinite"
         )
+    return array
+
+
+def as_weights(weights: Any, values: np.ndarray | None) -> np.ndarray:
+    array = as_values(weights, "weights", np.float32 if values is None else values.dtype)
+    if array.size and array.min() < 0:
+        raise DataError(f"weights[{array.argmin()}] is {array.min()}; a weight must be 0 or more")
     return array
 
 

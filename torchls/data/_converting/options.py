@@ -15,10 +15,10 @@ CHOICES: dict[str, tuple[str, ...]] = {
     "decimal": ("auto", ".", ","),
     "date_order": ("auto", "dmy", "mdy"),
     "empty": ("skip", "error"),
-    "repeats": ("auto", "last", "first", "mean", "sum", "keep", "error"),
+    "repeats": ("auto", "latest", "last", "first", "mean", "sum", "keep", "error"),
     "bad_lines": ("error", "skip"),
 }
-ROLES = ("user", "item", "value", "time")
+ROLES = ("user", "item", "value", "time", "weight")
 NO_COLUMN = "none"
 
 _DELIMITER = re.compile(r'[^"\r\n\0]+')
@@ -27,7 +27,7 @@ _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 
 @dataclass
 class Options:
-    """`read_ratings` documents these, but for `pairs_only`: values and times are not converted."""
+    """`read_ratings` documents these, but for `pairs_only`: only the ids are converted."""
 
     user: Column | None = None
     item: Column | None = None
@@ -43,6 +43,7 @@ class Options:
     empty: str = "skip"
     repeats: str = "auto"
     bad_lines: str = "error"
+    weight: Column | None = None
     pairs_only: bool = False
 
     def __post_init__(self) -> None:

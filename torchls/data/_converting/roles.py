@@ -12,10 +12,12 @@ _ITEMS = (
     "item iid movie film product isbn asin parentasin book song track artist anime game app "
     "business joke recipe article video content sku stockcode mid title i"
 )
-_VALUES = (
-    "rating ratings bookrating rate score stars star overall grade vote value weight plays "
-    "playcount listencount count clicks views quantity confidence preference label r"
+_RATINGS = "rating ratings bookrating rate score stars star overall grade vote value"
+_COUNTS = (
+    "weight plays playcount listencount count clicks views quantity confidence qty units counts "
+    "purchases orders listens streams visits hits frequency freq playtime watchtime"
 )
+_VALUES = f"{_RATINGS} {_COUNTS} preference label r"
 _TIMES = "timestamp time datetime date ts unixreviewtime unixtime ratedat createdat eventtime t"
 
 
@@ -37,6 +39,13 @@ _ROW_LABELS = {"", "index", "indexlevel0", "unnamed", "id", "row"}
 
 def usual_role(name: str) -> str | None:
     return _ROLE_OF_NAME.get(plain_name(name))
+
+
+def is_count_name(name: str) -> bool:
+    """For `plays` and `orderQty`, and not for `discount`."""
+    words = {word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)}
+    counts = {*_COUNTS.split(), "num", "cnt", "size", "amount", "hours", "minutes", "duration"}
+    return plain_name(name) in counts or (bool(words & counts) and not words & {*_RATINGS.split()})
 
 
 def plain_name(name: str) -> str:

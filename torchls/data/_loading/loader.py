@@ -1,11 +1,12 @@
 """A DataLoader of whole batches of ratings."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from numbers import Integral
 
 import numpy as np
 import torch
+from torch import Tensor
 from torch.utils.data import DataLoader, Sampler
 
 from torchls._core.checks import check_integer, check_seed
@@ -24,6 +25,8 @@ WINDOW_BYTES = 100
 
 class RatingsLoader(DataLoader):
     """Yields batches `(user_rows, item_rows, values)`, with no work for each single rating.
+
+    Ratings with weights give `(user_rows, item_rows, values, weights)`.
 
     A pass yields every rating once. Each pass has a new order, which depends on the seed and on the
     number of the pass, not on workers or torch's global seed.
@@ -44,7 +47,7 @@ class RatingsLoader(DataLoader):
         pin_memory: By default, where batches are copied to CUDA.
 
     Shape:
-        Three tensors `[batch]`: int64, int64, and the dtype of `ratings.values`.
+        Tensors `[batch]`: int64, int64, and then the dtype of `ratings.values`.
 
     Example:
         >>> ratings = Ratings(["ann", "ann", "bob"], [10, 20, 10], [5, 3, 4])
@@ -172,13 +175,13 @@ class _Shard:
             stored = StoredRatings(ratings, self._first, self._last)
             if device is None:
                 return stored
-            users, items, values = stored.read(self._first, self._last)
+            columns: Sequence[Tensor | None] = stored.read(self._first, self._last)
         else:
             if not self._whole:
                 rows = ratings.user_rows.numpy()
                 ratings = ratings._select((self._start <= rows) & (rows < self._stop))
-            users, items, values = ratings.user_rows, ratings.item_rows, ratings.values
-        return HeldRatings((users.to(device), items.to(device), values.to(device)))
+            columns = ratings.user_rows, ratings.item_rows, ratings.values, ratings.weights
+        return HeldRatings(tuple(column.to(device) for column in columns if column is not None))
 
 
 def _check(ratings: Ratings, batch_size: int, seed: int, shard: object, num_workers: int) -> None:

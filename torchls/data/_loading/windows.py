@@ -11,25 +11,23 @@ from torch.utils.data import Dataset
 
 from torchls.data._preparing.prepared import PreparedRatings
 
-Batch = tuple[Tensor, Tensor, Tensor]
+Batch = tuple[Tensor, ...]  # user rows, item rows, values, and weights if there are any
 
 # A window of a file mixes this many pieces from random places in it.
 _PIECES_PER_WINDOW = 32
 
 
 class Window(NamedTuple):
-    user_rows: Tensor
-    item_rows: Tensor
-    values: Tensor
+    columns: Batch
     batch_sizes: list[int]
 
     def to(self, device: torch.device) -> "Window":
         # Only a copy from pinned memory to CUDA is safe to leave running.
-        users, items, values = (c.to(device, non_blocking=device.type == "cuda") for c in self[:3])
-        return Window(users, items, values, self.batch_sizes)
+        copies = (column.to(device, non_blocking=device.type == "cuda") for column in self.columns)
+        return Window(tuple(copies), self.batch_sizes)
 
     def batches(self) -> Iterator[Batch]:
-        return zip(*(column.split(self.batch_sizes) for column in self[:3]), strict=True)
+        return zip(*(column.split(self.batch_sizes) for column in self.columns), strict=True)
 
 
 class Request(NamedTuple):
@@ -96,9 +94,9 @@ class StoredRatings(Source):
     def __getitem__(self, request: Request) -> Window:
         spans, seed = request.selection
         pieces = (self.read(*span) for span in spans or [(0, 0)])
-        users, items, values = (torch.cat(parts) for parts in zip(*pieces, strict=True))
-        order = _order(len(values), seed, values.device)
-        return _gather((users, items, values), order, request.batch_sizes)
+        columns = tuple(torch.cat(parts) for parts in zip(*pieces, strict=True))
+        order = _order(len(columns[0]), seed, columns[0].device)
+        return _gather(columns, order, request.batch_sizes)
 
     def read(self, first: int, last: int) -> Batch:
         offsets = self._ratings._offsets("user").numpy()
@@ -107,7 +105,7 @@ class StoredRatings(Source):
         rows = self._ratings._read_rows("user", start, stop)
         users = np.repeat(np.arange(start, stop, dtype=np.int32), rows.offsets.diff().numpy())
         wanted = slice(first - offsets[start], last - offsets[start])
-        return torch.from_numpy(users[wanted]), rows.columns[wanted], rows.values[wanted]
+        return tuple(c[wanted] for c in (torch.from_numpy(users), *rows[1:]) if c is not None)
 
 
 def _order(count: int, seed: int | None, device: torch.device) -> Tensor:
@@ -119,5 +117,5 @@ def _order(count: int, seed: int | None, device: torch.device) -> Tensor:
 
 
 def _gather(columns: Batch, order: Tensor, batch_sizes: list[int]) -> Window:
-    users, items, values = (column.index_select(0, order) for column in columns)
-    return Window(users.long(), items.long(), values, batch_sizes)
+    users, items, *rest = (column.index_select(0, order) for column in columns)
+    return Window((users.long(), items.long(), *rest), batch_sizes)

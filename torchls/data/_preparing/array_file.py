@@ -22,7 +22,7 @@ from torchls._core.storage import StrPath, atomic_write
 from torchls.errors import StoredFileError
 
 MAGIC = b"\x89torchls-ratings"
-VERSION = 1
+VERSION = 2
 
 _PREAMBLE = struct.Struct("<16sIIQQ")
 _ALIGNMENT = 64

@@ -4,13 +4,11 @@ import os
 from collections.abc import Iterator
 from typing import Any
 
-from torch import Tensor
-
 from torchls._core.sides import SIDES
 from torchls._core.storage import StrPath, check_writable, prefixed
 from torchls.data._preparing.array_file import write_arrays
 from torchls.data._preparing.prepared import PreparedRatings, for_training
-from torchls.data._ratings import Ratings
+from torchls.data._ratings import MARKS, Ratings
 from torchls.data._reading.functions import Paths, read_ratings
 from torchls.errors import InputError
 
@@ -20,7 +18,8 @@ def prepare(source: Ratings | Paths, path: StrPath, **options: Any) -> Ratings:
 
     Trainers can stream this form under a memory budget. A split of it is held in memory, so to
     stream a training split, split first and prepare each part. The file is written atomically and
-    takes 28 bytes a rating, or 32 with times. Writing needs 8 beyond the ratings' own.
+    takes 28 bytes a rating, 4 more with times and 12 with weights. Writing needs 8 beyond the
+    ratings' own.
 
     Args:
         source: ratings, or anything that `read_ratings` reads.
@@ -39,14 +38,14 @@ def prepare(source: Ratings | Paths, path: StrPath, **options: Any) -> Ratings:
     info = {
         "summary": source._summary()._asdict(),
         "fingerprint": source._fingerprint(),
-        "has_values": source._has_values,
+        **{name.lstrip("_"): getattr(source, name) for name in MARKS},
         "time_problem": source._report and source._report.time_problem,
     }
     write_arrays(path, _named_tensors(for_training(source)), info)
     return PreparedRatings(path)
 
 
-def _named_tensors(ratings: Ratings) -> Iterator[tuple[str, Tensor]]:
+def _named_tensors(ratings: Ratings) -> Iterator[tuple[str, Any]]:
     yield from ((name.lstrip("_"), column) for name, column in ratings._columns().items())
     for side, ids in zip(SIDES, (ratings.user_ids, ratings.item_ids), strict=True):
         yield from prefixed(f"{side}_ids", ids._to_tensors()).items()

@@ -12,8 +12,9 @@ from torchls._core.sparse_rows import SparseRows
 from torchls._core.storage import StrPath
 from torchls.data._ids import Ids
 from torchls.data._preparing.array_file import ArrayFile
-from torchls.data._ratings import COLUMNS, Ratings, Summary
+from torchls.data._ratings import COLUMNS, MARKS, Ratings
 from torchls.data._report import Report
+from torchls.data._summary import Summary
 from torchls.data._training_view import TrainingView
 
 
@@ -29,7 +30,7 @@ class PreparedRatings(Ratings):
     def __setstate__(self, file: ArrayFile) -> None:
         self._file = file
         self._maps: dict[str, Tensor] = {}
-        self._has_values = file.info["has_values"]
+        vars(self).update({name: file.info.get(name.lstrip("_"), False) for name in MARKS})
         self._report = Report("prepared", time_problem=file.info["time_problem"])
 
     def __len__(self) -> int:
@@ -52,7 +53,7 @@ class PreparedRatings(Ratings):
         return self._read_ids("item")
 
     def _grouped(self, side: Side) -> SparseRows:
-        return SparseRows(*(self._mapped(f"by_{side}.{part}") for part in SparseRows._fields[:3]))
+        return SparseRows(*(self._mapped(f"by_{side}.{part}") for part in SparseRows._fields))
 
     def _offsets(self, side: Side) -> Tensor:
         return self._mapped(f"by_{side}.offsets")
@@ -61,11 +62,9 @@ class PreparedRatings(Ratings):
         """Rows `start` to `stop - 1`, with offsets from 0, in memory of their own."""
         offsets = self._offsets(side)[start : stop + 1]
         first, last = int(offsets[0]), int(offsets[-1])
-        return SparseRows(
-            offsets - first,
-            torch.from_numpy(self._file.read(f"by_{side}.columns", first, last)),
-            torch.from_numpy(self._file.read(f"by_{side}.values", first, last)),
-        )
+        names = [f"by_{side}.{part}" for part in SparseRows._fields[1:]]
+        parts = [self._file.read(name, first, last) for name in names if name in self._file.places]
+        return SparseRows(offsets - first, *map(torch.from_numpy, parts))
 
     def _counts(self, side: Side) -> Tensor:
         return self._offsets(side).diff()
@@ -73,7 +72,7 @@ class PreparedRatings(Ratings):
     def _summary(self) -> Summary:
         return Summary(**self._file.info["summary"])
 
-    def _fingerprint(self) -> str:
+    def _fingerprint(self, crc: object = None) -> str:
         return self._file.info["fingerprint"]
 
     def _mapped(self, name: str) -> Any:

@@ -1,7 +1,7 @@
 """From cells to ratings. Every format ends here, so all of them treat bad and empty cells alike."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -18,6 +18,7 @@ from torchls.data._reading.text.blocks import UNDECODABLE, Block
 from torchls.data._reading.text.splitting import Cells
 
 _SAMPLE_CELLS = 1000
+_BAD_WEIGHT = "the weight is not a finite number of 0 or more"
 
 
 @dataclass
@@ -26,8 +27,7 @@ class Chunk:
 
     users: IdPart
     items: IdPart
-    values: np.ndarray | None
-    times: np.ndarray | None
+    columns: dict[str, np.ndarray]  # the others, by their names in Ratings
     bad: int
     first_bad: str | None
     empty: int
@@ -42,11 +42,12 @@ class Converter:
     """Converts the cells of one source, whose first cells show how it writes numbers and dates."""
 
     def __init__(self, first: Cells, options: Options, delimiter: str | None = None) -> None:
-        self.numbers = Numbers(options.decimal, options.missing, delimiter)
-        values = first.columns.get("value")
-        if options.decimal == "auto" and values is not None and pa.types.is_string(values.type):
-            sample = values.drop_null().unique()[:_SAMPLE_CELLS].to_pylist()
-            self.numbers = replace(self.numbers, decimal=infer_decimal(sample, delimiter))
+        self._numbers = {
+            role: _numbers_like(first.columns[role], options, missing, delimiter)
+            for role, missing in {"value": options.missing, "weight": None}.items()
+            if role in first.columns
+        }
+        self.has_decimal_comma = any(each.decimal == "," for each in self._numbers.values())
         times = first.columns.get("time")
         self._times = None if times is None else Times(times, options.date_order)
         self._needs_times = options.time is not None
@@ -55,17 +56,19 @@ class Converter:
         faults, lines = cells.faults, cells.lines
         for role in ("user", "item"):
             _check_ids(cells, role)
-        values = times = None
-        empty = np.zeros(len(lines), dtype=bool)
-        if "value" in cells.columns:
-            values, reasons = self.numbers.parse(cells.columns.pop("value"))
+        columns = {}
+        for role, numbers in self._numbers.items():
+            columns[f"{role}s"], reasons = numbers.parse(cells.columns.pop(role))
             for reason, mask in reasons.items():
-                faults.add(lines[mask], reason)
-            empty = np.isnan(values)
+                faults.add(lines[mask], reason if role == "value" else _BAD_WEIGHT)
+        empty = np.isnan(columns["values"]) if "values" in columns else np.zeros(len(lines), bool)
+        if "weights" in columns:
+            faults.add(lines[~((columns["weights"] >= 0) | empty)], _BAD_WEIGHT)
         time_problem = None
         if self._times is not None:
             times, reasons = self._times.parse(cells.columns.pop("time"))
-            time_problem = self._judge_times(cells, reasons, empty)
+            if not (time_problem := self._judge_times(cells, reasons, empty)):
+                columns["_times"] = narrowed(times)
         good = ~faults.dropped[lines] if faults.dropped.any() else np.ones(len(lines), dtype=bool)
         empty_lines = lines[good & empty]
         kept = good & ~empty
@@ -74,8 +77,7 @@ class Converter:
         return Chunk(
             id_part(cells.columns["user"]),
             id_part(cells.columns["item"]),
-            None if values is None else values[index],
-            None if times is None or time_problem else narrowed(times[index]),
+            {name: column[index] for name, column in columns.items()},
             faults.count,
             faults.describe_first(),
             len(empty_lines),
@@ -103,7 +105,7 @@ def block_tasks(
 
     def split_and_convert(block: Block) -> Chunk:
         # Beside a decimal comma, 1.234 is not the plain number that it seems.
-        return converter.convert(split(block, typed=converter.numbers.decimal != ","))
+        return converter.convert(split(block, typed=not converter.has_decimal_comma))
 
     blocks = (block for block in blocks if block.text)
     for block in blocks:
@@ -114,6 +116,15 @@ def block_tasks(
             break
     for block in blocks:
         yield partial(split_and_convert, block)
+
+
+def _numbers_like(
+    cells: pa.Array, options: Options, missing: str | float | None, delimiter: str | None
+) -> Numbers:
+    decimal = options.decimal
+    if decimal == "auto" and pa.types.is_string(cells.type):
+        decimal = infer_decimal(cells.drop_null().unique()[:_SAMPLE_CELLS].to_pylist(), delimiter)
+    return Numbers(decimal, missing, delimiter)
 
 
 def _check_ids(cells: Cells, role: str) -> None:

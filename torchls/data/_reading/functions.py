@@ -33,6 +33,7 @@ def read_ratings(
     empty: str = "skip",
     repeats: str = "auto",
     bad_lines: str = "error",
+    weight: Column | None = None,
 ) -> Ratings:
     """Read ratings in file order. The content tells how; the options settle what it cannot.
 
@@ -59,9 +60,11 @@ def read_ratings(
         date_order: "dmy" or "mdy", for dates such as 01/02/2024.
         missing: a mark for no rating, such as 0 or 99, beside an empty cell, NA, null and ?.
         empty: "skip" rows with no rating, or "error".
-        repeats: for a pair with several rows, the "last" or "first" in the file, their "mean" or
-            "sum", "keep" all, or "error". "auto" is "last", or "sum" if there are no values.
+        repeats: for a pair with several rows, the "latest" by time, the "last" or "first" in the
+            file, their "mean" or "sum", "keep" all, or "error". "auto" is "sum" for counts,
+            quantities and rows with no values, and otherwise "latest", or "last" without times.
         bad_lines: "error", which gives the line's number and text, or "skip".
+        weight: the column that says how much each rating counts. It is read only if it is named.
 
     Raises:
         DataError: the content is bad or ambiguous. The message names the option that settles it.
@@ -93,6 +96,13 @@ def read_titles(path: Paths, *, encoding: str | None = None) -> dict[RawId, str]
     from torchls.data._reading.formats import titles
 
     return titles.read(path, Options(encoding=encoding).encoding)
+
+
+def as_table(source: Any, encoding: str | None = None) -> Any:
+    """A file or frame with ids in its first column, as a pyarrow table. See `tables.read_table`."""
+    from torchls.data._reading.tables import read_table
+
+    return read_table(source, Options(encoding=encoding).encoding)
 
 
 def _read(path: Any, options: Options) -> Ratings:

@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from torchls.data._converting.arrays import GrowingArray, narrowed
+from torchls.data._converting.arrays import GrowingArray, blocks, narrowed
 from torchls.data._converting.arrow import from_numpy, to_numpy
 from torchls.data._converting.numbers import try_cast
 from torchls.data._ids import Ids, factorize_integers, integers_if_plain
@@ -41,44 +40,51 @@ def _plain_integers(cells: pa.Array) -> pa.Array | None:
     return try_cast(cells, pa.int64())
 
 
+class Numbering:
+    """Gives each distinct id a code as it comes, in memory that follows the distinct ids."""
+
+    def __init__(self) -> None:
+        self._code_of: dict[str, int] = {}
+
+    def codes(self, part: IdPart) -> np.ndarray:
+        places, texts = part
+        if texts is None:
+            integers, places = factorize_integers(places)
+            texts = from_numpy(integers).cast(pa.string())
+        known = self._code_of
+        codes = [known.setdefault(text, len(known)) for text in texts.to_pylist()]
+        return np.array(codes, dtype=np.int32).take(places)
+
+    def finish(self) -> tuple[Ids, np.ndarray]:
+        """The ids in ascending order, and the row of each code."""
+        distinct = integers_if_plain(np.array(list(self._code_of), dtype=object))
+        order = distinct.argsort()
+        rows = np.empty(len(order), dtype=np.int32)
+        rows[order] = np.arange(len(order))
+        return Ids._of(distinct[order]), rows
+
+
 class IdColumn:
-    """Gathers the parts of one column. Whether it is text is known only at the end."""
+    """Gathers the parts of one column: as integers, until a part of text shows that it is text."""
 
     def __init__(self) -> None:
         self._numbers = GrowingArray(np.int32)
-        self._spans: list[tuple[slice, pa.Array | None]] = []
+        self._numbering: Numbering | None = None
 
     def append(self, part: IdPart) -> None:
-        start = len(self._numbers)
-        self._numbers.append(part.numbers)
-        self._spans.append((slice(start, len(self._numbers)), part.texts))
+        if self._numbering is None and part.texts is not None:
+            self._numbering, earlier = Numbering(), self._numbers.array()
+            for block in blocks(len(earlier)):
+                earlier[block] = self._numbering.codes(IdPart(earlier[block], None))
+        self._numbers.append(self._numbering.codes(part) if self._numbering else part.numbers)
 
     def finish(self) -> tuple[Ids, np.ndarray]:
         """The distinct ids in ascending order, and the row number of every entry."""
         numbers = self._numbers.array()
-        if all(texts is None for _, texts in self._spans):
+        if self._numbering is None:
             distinct, rows = factorize_integers(numbers, overwrite=True)
             return Ids._of(distinct), rows
-        dictionaries = []
-        for span, texts in self._spans:
-            if texts is None:
-                integers, numbers[span] = factorize_integers(numbers[span])
-                texts = from_numpy(integers)
-            dictionaries.append(texts.cast(pa.large_string()))
-        distinct, row_of_entry = _merge(dictionaries)
-        start = 0
-        for (span, _), texts in zip(self._spans, dictionaries, strict=True):
-            numbers[span] = row_of_entry[start : start + len(texts)].take(numbers[span])
-            start += len(texts)
-        return Ids._of(distinct), numbers.astype(np.int32, copy=False)
-
-
-def _merge(dictionaries: list[pa.Array]) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct ids in order, and the row of each entry of the dictionaries laid end to end."""
-    merged = pa.concat_arrays(dictionaries).dictionary_encode()
-    distinct = integers_if_plain(np.array(merged.dictionary.to_pylist(), dtype=object))
-    is_text = distinct.dtype == object
-    order = to_numpy(pc.sort_indices(merged.dictionary)) if is_text else distinct.argsort()
-    rows = np.empty(len(order), dtype=np.int32)
-    rows[order] = np.arange(len(order))
-    return distinct[order], rows.take(to_numpy(merged.indices))
+        ids, row_of_code = self._numbering.finish()
+        for block in blocks(len(numbers), 1 << 16):
+            numbers[block] = row_of_code.take(numbers[block])
+        return ids, numbers.astype(np.int32, copy=False)

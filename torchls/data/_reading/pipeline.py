@@ -25,9 +25,10 @@ from torchls.errors import DataError
 _MAX_THREADS = 8  # beyond these, the one thread that reads the bytes cannot keep up
 
 
-def read(path: Any, options: Options) -> Ratings:
+def read(path: Any, options: Options, collector: Any = None) -> Ratings:
+    """Another `collector`, with the `add` and `finish` of `Collector`, may keep them elsewhere."""
     reports: list[Report] = []
-    collector = Collector(options)
+    collector = collector or Collector(options)
     threads = min(torch.get_num_threads(), _MAX_THREADS)
     with closing(open_sources(path, RATINGS)) as sources, ThreadPoolExecutor(threads) as pool:
         tasks = (task for source in sources for task in _tasks(source, options, reports))

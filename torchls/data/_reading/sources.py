@@ -32,6 +32,7 @@ RATINGS = Wanted(
     ("mv_*.txt*", "combined_data_*", "part-*"), ("u.data", "ratings.*", "*rating*", "*.inter")
 )
 TITLES = Wanted((), ("u.item", "movies.*", "*titles*"))
+TABLES = Wanted(("part-*",), ())
 
 _HEAD_BYTES = 512
 _MAX_NESTING = 3

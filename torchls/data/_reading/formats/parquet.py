@@ -84,7 +84,7 @@ def _plain(column: pa.Array, role: str, source: str) -> pa.Array:
     kind, is_id = column.type, role in ("user", "item")
     if role == "time" and not _is_text(kind):
         return column
-    if role == "value" and (_is_number(kind) or pa.types.is_boolean(kind)):
+    if role in ("value", "weight") and (_is_number(kind) or pa.types.is_boolean(kind)):
         return column.cast(pa.float64(), safe=False)
     if _is_text(kind) or pa.types.is_null(kind):
         return column.cast(pa.string())

@@ -15,7 +15,7 @@ except ImportError:
 else:
     AVAILABLE = True
 
-_KIND_OF_ROLE = {"user": "i", "item": "i", "value": "v", "time": "t"}
+_KIND_OF_ROLE = {"user": "i", "item": "i", "value": "v", "time": "t", "weight": "v"}
 _DTYPES = {"i": np.int64, "v": np.float32, "t": np.int64, "s": np.int32}
 
 
