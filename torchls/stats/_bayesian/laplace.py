@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.autograd.functional import hessian, jacobian
 from torch.distributions import Distribution, MultivariateNormal
 
+from torchls._core.autodiff import full_precision
 from torchls._core.checks import check_integer
 from torchls.errors import ConvergenceWarning, InputError, NotPositiveDefiniteError, ShapeError
 from torchls.stats._reading.arrays import ArrayLike, as_tensor, check_positive
@@ -110,6 +111,7 @@ def _climb(
     return point
 
 
+@full_precision
 def _ascent(gradient: Tensor, curvature: Tensor) -> Tensor:
     """Newton's step, with the eigenvalues' signs dropped so that it always leads uphill."""
     if not (gradient.isfinite().all() and curvature.isfinite().all()):

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchls._core.autodiff import full_precision
 from torchls.stats._inference.table import Table, limit_columns, summary
 from torchls.stats._reading.arrays import ArrayLike, check_alpha
 from torchls.stats._reading.columns import Columns, OnColumns
@@ -45,6 +46,7 @@ class PosteriorSamples(OnColumns):
         levels = self.coefficients.new_tensor([alpha / 2, 1 - alpha / 2])
         return torch.stack([draws.quantile(levels) for draws in self.coefficients.mT])
 
+    @full_precision
     def predict(self, X: ArrayLike) -> Tensor:
         """The posterior mean (m,) at rows X (m, p)."""
         return self._columns.read(X).to(self.coefficients) @ self.params

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchls._core.autodiff import full_precision
 from torchls.stats._inference.laws import interval, two_sided_pvalue
 from torchls.stats._inference.table import Table, limit_columns
 
@@ -49,6 +50,7 @@ class Estimates:
         """Two-sided p-values (k,)."""
         return two_sided_pvalue(self.tvalue, self._df)
 
+    @full_precision
     def cov(self) -> Tensor:
         """The joint covariance (k, k)."""
         return self._root @ self._root.mT

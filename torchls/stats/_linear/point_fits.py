@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchls._core.autodiff import full_precision
 from torchls.errors import NoSolutionError
 from torchls.solvers import lstsq
 from torchls.stats._inference.factor import is_exact, triangular_factor
@@ -36,6 +37,7 @@ class PointFit(OnColumns):
     scale: Tensor
     _columns: Columns = dataclasses.field(repr=False)
 
+    @full_precision
     def predict(self, X: ArrayLike) -> Tensor:
         """X @ params, (m,) for X (m, p)."""
         return self._columns.read(X).to(self.params) @ self.params
