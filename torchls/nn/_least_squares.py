@@ -7,9 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchls._core.checks import check_choice
 from torchls.errors import InputError
 from torchls.nn._ridge import RidgeModule
-from torchls.solvers import LstsqResult, lstsq
+from torchls.nn._targets import is_vector
+from torchls.solvers import LstsqResult, lstsq, two_sided_lstsq
+from torchls.solvers.internal import unmistakable
 
 
 class LeastSquares(RidgeModule):
@@ -20,6 +23,8 @@ class LeastSquares(RidgeModule):
         learn_ridge: train the ridge, from that value, as the parameter `log_ridge`.
         solver: `lstsq` or any of its variants, such as `total_lstsq`. A ridge needs one that has
             that argument.
+        multi_output: whether b is (*, n, k) and not (*, n). By default its shape decides, as for
+            `lstsq`, with a warning if it could be either.
         device, dtype: of `log_ridge`.
         **options: settings for `solver`, such as `method` or `check`. Tensors, such as weights or
             a covariance, go to `forward`.
@@ -33,12 +38,15 @@ class LeastSquares(RidgeModule):
         torch.Size([8, 3])
     """
 
+    _multi_output: bool | None = None
+
     def __init__(
         self,
         ridge: float = 0.0,
         learn_ridge: bool = False,
         *,
         solver: Callable[..., LstsqResult] = lstsq,
+        multi_output: bool | None = None,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
         **options: Any,
@@ -46,7 +54,8 @@ class LeastSquares(RidgeModule):
         super().__init__(ridge, learn_ridge, device, dtype)
         if not callable(solver):
             raise InputError(f"solver must be a function such as torchls.lstsq, not {solver!r}")
-        self._solver, self._options = solver, options
+        check_choice("multi_output", multi_output, [None, False, True])
+        self._solver, self._options, self._multi_output = solver, options, multi_output
         signature = inspect.signature(solver)
         self._passes_ridge = ridge > 0 or "ridge" in signature.parameters
         try:
@@ -56,7 +65,12 @@ class LeastSquares(RidgeModule):
 
     def forward(self, A: Tensor, b: Tensor, *args: Any, **kwargs: Any) -> Tensor:
         """The solution. Further arguments go to the solver, as in `layer(A, b, weights=w)`."""
-        return self._solver(A, b, *args, **self._settings() | kwargs).solution
+        is_single = self._is_vector(A, b)
+        is_stated = is_single is not None and self._multi_output is not None
+        if is_stated:
+            b = unmistakable(b.unsqueeze(-1) if is_single else b, A)
+        solution = self._solver(A, b, *args, **self._settings() | kwargs).solution
+        return solution.squeeze(-1) if is_stated and is_single else solution
 
     def extra_repr(self) -> str:
         options = "".join(f", {name}={value!r}" for name, value in self._options.items())
@@ -65,6 +79,13 @@ class LeastSquares(RidgeModule):
     @property
     def _solver_name(self) -> str:
         return getattr(self._solver, "__name__", repr(self._solver))
+
+    def _is_vector(self, A: Tensor, b: Tensor) -> bool | None:
+        """None if the solver takes only matrices, or is about to refuse the arguments."""
+        is_readable = isinstance(b, Tensor) and len(getattr(A, "shape", ())) >= 2
+        if self._solver is two_sided_lstsq or not is_readable:
+            return None
+        return is_vector("b", b, A.shape, self._multi_output)
 
     def _settings(self) -> dict[str, Any]:
         return self._options | ({"ridge": self.ridge} if self._passes_ridge else {})

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from torchls._core.autodiff import full_precision
 from torchls._core.checks import check_integer, check_number
+from torchls._core.modules import PreciseModule, state_dtype
 from torchls._core.tensor_checks import check_finite, check_shape, refuse
 from torchls._core.tensors import column_scales, identity
 from torchls.errors import NotPositiveDefiniteError, ShapeError
@@ -15,7 +16,7 @@ _MARGIN = 64
 _MANY_ROWS = 2**24
 
 
-class RecursiveLeastSquares(nn.Module):
+class RecursiveLeastSquares(PreciseModule):
     """The (ridge) least-squares fit to all rows added and not removed, in O(p^2) memory.
 
     It keeps the triangle of a QR factorization, so adding rows is as accurate as refitting.
@@ -29,7 +30,7 @@ class RecursiveLeastSquares(nn.Module):
         ridge: at least 0.
         bias: also fit an intercept, which is not penalized.
         check: refuse bad values and impossible removals, leaving the state as it was.
-        device, dtype: of the state.
+        device, dtype: of the state and the predictions, which stay in at least float32.
 
     Attributes:
         solution: (p,) or (p, k).
@@ -82,7 +83,7 @@ class RecursiveLeastSquares(nn.Module):
             "_outside": (out_features or 1,),
         }
         for name, shape in shapes.items():
-            self.register_buffer(name, torch.empty(shape, device=device, dtype=dtype))
+            self.register_buffer(name, torch.empty(shape, device=device, dtype=state_dtype(dtype)))
         self.register_buffer("num_rows", torch.empty((), device=device, dtype=torch.int64))
         self.reset_parameters()
 

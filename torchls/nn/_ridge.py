@@ -6,9 +6,10 @@ import torch
 from torch import Tensor, nn
 
 from torchls._core.checks import check_number
+from torchls._core.modules import PreciseModule, state_dtype
 
 
-class RidgeModule(nn.Module):
+class RidgeModule(PreciseModule):
     """Holds a ridge: a plain number, or a parameter for its logarithm, which keeps it positive."""
 
     log_ridge: nn.Parameter | None
@@ -23,14 +24,17 @@ class RidgeModule(nn.Module):
         super().__init__()
         check_number("a learned ridge" if learn_ridge else "ridge", ridge, positive=learn_ridge)
         self._initial_ridge = float(ridge)
-        storage = torch.empty((), device=device, dtype=dtype)
+        storage = torch.empty((), device=device, dtype=state_dtype(dtype))
         self.register_parameter("log_ridge", nn.Parameter(storage) if learn_ridge else None)
         self.reset_parameters()
 
     @property
     def ridge(self) -> float | Tensor:
         """The current penalty; a 0-d tensor if it is learned."""
-        return self._initial_ridge if self.log_ridge is None else self.log_ridge.exp()
+        if self.log_ridge is None:
+            return self._initial_ridge
+        # Mixed-precision wrappers lend a module half-precision copies of its parameters.
+        return self.log_ridge.to(state_dtype(self.log_ridge.dtype)).exp()
 
     def reset_parameters(self) -> None:
         """Return a learned ridge to its first value."""

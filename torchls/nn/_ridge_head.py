@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchls._core.autodiff import full_precision
-from torchls._core.checks import check_integer
+from torchls._core.checks import check_choice, check_integer
 from torchls._core.tensor_checks import (
     broadcast_batch,
     check_matrices,
@@ -13,6 +13,7 @@ from torchls._core.tensor_checks import (
 )
 from torchls.errors import InputError, ShapeError
 from torchls.nn._ridge import RidgeModule
+from torchls.nn._targets import is_vector
 from torchls.solvers import lstsq
 from torchls.solvers.internal import as_columns, as_weights, like, promote, unmistakable
 
@@ -28,6 +29,8 @@ class RidgeHead(RidgeModule):
         learn_ridge: train the ridge, from that value, as the parameter `log_ridge`.
         bias: also fit an intercept, which is not penalized.
         num_classes: `support_y` holds integer labels below this; the output is a score for each.
+        multi_output: whether `support_y` is (*, n, k) and not (*, n). By default its shape decides,
+            as for `lstsq`, with a warning if it could be either.
         check: refuse bad values, as `lstsq` does.
         device, dtype: of `log_ridge`.
 
@@ -41,6 +44,8 @@ class RidgeHead(RidgeModule):
         torch.Size([15, 5])
     """
 
+    _multi_output: bool | None = None
+
     def __init__(
         self,
         ridge: float = 1.0,
@@ -48,6 +53,7 @@ class RidgeHead(RidgeModule):
         *,
         bias: bool = False,
         num_classes: int | None = None,
+        multi_output: bool | None = None,
         check: bool = True,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
@@ -55,7 +61,11 @@ class RidgeHead(RidgeModule):
         super().__init__(ridge, learn_ridge, device, dtype)
         if num_classes is not None:
             check_integer("num_classes", num_classes, 1)
+        check_choice("multi_output", multi_output, [None, False, True])
+        if num_classes is not None and multi_output is not None:
+            raise InputError("labels always have shape (*, n); leave out multi_output")
         self._bias, self._num_classes, self._check = bias, num_classes, check
+        self._multi_output = multi_output
 
     @full_precision
     def forward(
@@ -70,7 +80,7 @@ class RidgeHead(RidgeModule):
         support_x, query_x = promote(support_x=support_x, query_x=query_x)
         check_matrices(self._check, support_x=support_x, query_x=query_x)
         check_shape("query_x", query_x, support_x.shape[-1])
-        y, is_vector = self._targets(support_y, support_x)
+        y, is_single = self._targets(support_y, support_x)
         broadcast_batch(
             support_x=support_x.shape[:-2], support_y=y.shape[:-2], query_x=query_x.shape[:-2]
         )
@@ -83,7 +93,7 @@ class RidgeHead(RidgeModule):
             support_x, query_x, y = support_x - centre, query_x - centre, y - intercept
         fit = lstsq(support_x, y, ridge=self.ridge, weights=weights, check=self._check)
         predictions = query_x @ fit.solution + intercept
-        return predictions.squeeze(-1) if is_vector else predictions
+        return predictions.squeeze(-1) if is_single else predictions
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, bias={self._bias}, num_classes={self._num_classes}"
@@ -92,13 +102,14 @@ class RidgeHead(RidgeModule):
         """y as (*, n, k) in the dtype of x, and whether the output should drop k."""
         targets = like("support_y", y, x)
         if self._num_classes is None:
-            columns = as_columns("support_y", targets, x.shape, self._check)
-            if columns.is_vector and not y.is_floating_point():
+            is_single = is_vector("support_y", y, x.shape, self._multi_output)
+            if is_single and not y.is_floating_point():
                 raise InputError(
                     "support_y holds integers; give the layer num_classes if they are labels, or "
                     "pass floats to regress on them"
                 )
-            return columns
+            matrix = unmistakable(targets.unsqueeze(-1) if is_single else targets, x)
+            return as_columns("support_y", matrix, x.shape, self._check).matrix, is_single
         if y.is_floating_point() or y.shape[-1:] != x.shape[-2:-1]:
             raise ShapeError(
                 f"with num_classes, support_y must be integer labels of shape (*, {x.shape[-2]}), "

@@ -88,7 +88,7 @@ def dense_problem(A: Tensor, b: Tensor, check: bool, **matrices: Tensor | None) 
 
 def unmistakable(matrix: Tensor, A: Tensor) -> Tensor:
     """`matrix` with enough dimensions that `as_columns` cannot take it for a batch of vectors."""
-    return matrix[(None,) * (A.ndim - matrix.ndim)]
+    return matrix[(None,) * (len(A.shape) - matrix.ndim)]
 
 
 def companion_columns(name: str, side: Tensor | None, A: Tensor, b: Columns, check: bool) -> Tensor:

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from torchls._core.autodiff import full_precision
 from torchls._core.checks import check_integer
+from torchls._core.modules import PreciseModule
 from torchls._core.tensor_checks import check_matrix, check_shape
 from torchls.errors import ShapeError
 from torchls.stats._reading.arrays import ArrayLike, as_tensor, check_positive, require
@@ -20,7 +21,7 @@ def register_log(module: nn.Module, name: str, value: float, *, learn: bool = Tr
         module.register_buffer(f"log_{name}", logarithm)
 
 
-class _Kernel(nn.Module):
+class _Kernel(PreciseModule):
     """`variance` times a function of two sets of points."""
 
     log_variance: Tensor

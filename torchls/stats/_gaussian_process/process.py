@@ -12,6 +12,7 @@ from torch.distributions import Normal
 
 from torchls._core.autodiff import full_precision
 from torchls._core.checks import check_choice, check_integer
+from torchls._core.modules import PreciseModule
 from torchls.errors import ConvergenceWarning, InputError, NotPositiveDefiniteError, ShapeError
 from torchls.stats._gaussian_process.kernels import GaussianKernel, register_log
 from torchls.stats._inference.laws import seeded, standard_normal
@@ -21,7 +22,7 @@ from torchls.stats._reading.columns import Columns, read_data
 _DIAGONAL_BLOCK = 256
 
 
-class GaussianProcess(nn.Module):
+class GaussianProcess(PreciseModule):
     """Regression with uncertainty, by a Gaussian process prior on the function.
 
     Until it is given data it stands for the prior. Each call factors the n x n covariance afresh,
@@ -121,12 +122,14 @@ class GaussianProcess(nn.Module):
         _minimize(loss, [p for p in self.parameters() if p.requires_grad], max_steps, tolerance)
         return self
 
+    @full_precision
     def log_evidence(self) -> Tensor:
         """The log marginal likelihood of the data: a scalar, differentiable in the parameters."""
         lower, whitened = self._factor()
         constant = len(lower) * math.log(2 * math.pi) / 2
         return -whitened.square().sum() / 2 - lower.diagonal().log().sum() - constant
 
+    @full_precision
     def leave_one_out(self) -> Normal:
         """The law (n,) of each training response given all the other rows."""
         lower, whitened = self._factor()
@@ -155,13 +158,14 @@ class GaussianProcess(nn.Module):
         with torch.no_grad():
             return self._posterior(self._read(Z))[0]
 
+    @full_precision
     def covariance(self, Z: ArrayLike) -> Tensor:
         """The joint covariance (m, m) of the function at Z (m, d). It may be singular."""
         points = self._read(Z)
         _, explained = self._posterior(points)
-        with torch.autocast(points.device.type, enabled=False):
-            return self.kernel(points, points) - explained.mT @ explained
+        return self.kernel(points, points) - explained.mT @ explained
 
+    @full_precision
     @torch.no_grad()
     def sample(self, Z: ArrayLike, draws: int = 1, *, seed: int = 0) -> Tensor:
         """Joint draws (draws, m) of the function at Z (m, d)."""
