@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from torchls.completion import (
         ALS,
         SGD,
+        Auto,
         Gibbs,
         ImplicitALS,
         MatrixFactorization,
@@ -34,6 +35,7 @@ __version__ = "0.1.0"
 __all__ = [
     "ALS",
     "SGD",
+    "Auto",
     "Gibbs",
     "ImplicitALS",
     "MatrixFactorization",

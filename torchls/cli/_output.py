@@ -28,6 +28,7 @@ _METRIC_NAMES = {
     "recall": "recall@{k}",
     "ndcg": "NDCG@{k}",
     "map": "MAP@{k}",
+    "coverage": "catalogue coverage",
 }
 
 
@@ -66,11 +67,19 @@ def aligned(rows: Iterable[Sequence[object]]) -> list[str]:
 
 
 def metric_lines(metrics: Mapping[str, float], k: int) -> list[str]:
-    shown = {name: label.format(k=k) for name, label in _METRIC_NAMES.items() if name in metrics}
+    def cell(name: str) -> str:
+        return f"{metrics[name]:.4f}" if name in metrics else ""
+
+    rows = [
+        (label.format(k=k), cell(name), cell(f"popularity_{name}"))
+        for name, label in _METRIC_NAMES.items()
+        if name in metrics
+    ]
+    heading = [("", "model", "popularity")] if "popularity_ndcg" in metrics else []
     return [
         f"Accuracy on {metrics['count']:,} ratings, "
         f"{metrics['unknown']:,} of them with an unknown user or item:",
-        *aligned((label, f"{metrics[name]:.4f}") for name, label in shown.items()),
+        *aligned([*heading, *rows]),
     ]
 
 

@@ -1,6 +1,8 @@
 """Recommenders: their models, ranking, the machinery of training, and the trainers."""
 
-from torchls.completion.models import MatrixFactorization, Recommender, load
+from torchls.completion.auto import Auto
+from torchls.completion.loading import load
+from torchls.completion.models import MatrixFactorization, Recommender
 from torchls.completion.ranking import TopItems
 from torchls.completion.trainers import ALS, SGD, Gibbs, ImplicitALS
 from torchls.completion.training import Trainer
@@ -8,6 +10,7 @@ from torchls.completion.training import Trainer
 __all__ = [
     "ALS",
     "SGD",
+    "Auto",
     "Gibbs",
     "ImplicitALS",
     "MatrixFactorization",

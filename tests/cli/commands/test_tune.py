@@ -20,7 +20,7 @@ def test_tune_cross_validates_each_pair_of_rank_and_penalty(torchls):
     assert best["rmse"] == min(r["rmse"] for r in result["results"])
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [name for name in METHODS if name != "auto"])
 def test_the_flags_that_tune_prints_can_be_trained_with(torchls, method):
     out = torchls(f"tune all.csv --method {method} --rank 2 --folds 2 --epochs 3").out
     flags = out.splitlines()[-1].removeprefix("Best: ")

@@ -11,7 +11,7 @@ from torchls.cli._reading import add_ratings, read
 from torchls.errors import DataWarning
 
 if TYPE_CHECKING:
-    from torchls import MatrixFactorization, Ratings
+    from torchls import Ratings, Recommender
 
 METRIC_OPTIONS = (
     Option("k", count, f"also judge each user's top N; for implicit models: {DEFAULT_K}"),
@@ -39,9 +39,10 @@ def check_metric_options(args: argparse.Namespace, implicit: bool) -> None:
 
 
 def judge(
-    model: "MatrixFactorization", test: "Ratings", args: argparse.Namespace, console: Console
+    model: "Recommender", test: "Ratings", args: argparse.Namespace, console: Console
 ) -> dict[str, float]:
-    metrics = model.evaluate(test, args.k, threshold=args.threshold)
+    ranks = model._goal == "ranking"
+    metrics = model.evaluate(test, args.k, threshold=args.threshold, coverage=ranks, baseline=ranks)
     console.say(*metric_lines(metrics, args.k or DEFAULT_K))
     if metrics["unknown"] == metrics["count"]:
         warnings.warn(

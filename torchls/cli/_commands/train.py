@@ -1,8 +1,7 @@
 """Train a model, report its accuracy and show some recommendations."""
 
 import argparse
-import os
-import time
+import warnings
 from typing import TYPE_CHECKING, Any
 
 from torchls.cli._commands.evaluate import METRIC_OPTIONS, check_metric_options, judge
@@ -11,6 +10,7 @@ from torchls.cli._model import TITLES, read_titles
 from torchls.cli._options import JSON, Option, add_command, path
 from torchls.cli._output import Console, aligned, check_outputs
 from torchls.cli._training.config import CONFIG, apply_config
+from torchls.cli._training.fitting import fit, refit
 from torchls.cli._training.held_out import (
     HELD_OUT_OPTIONS,
     HELD_OUT_RIVALS,
@@ -21,22 +21,26 @@ from torchls.cli._training.held_out import (
 from torchls.cli._training.plot import check_can_plot, plot_history
 from torchls.cli._training.source import SOURCE_OPTIONS, SOURCE_RIVALS, add_source, source_files
 from torchls.cli._training.trainers import (
+    RATING_METHODS,
     TRAINER_OPTIONS,
     make_trainer,
+    method_for_clicks,
     method_name,
     training_console,
 )
+from torchls.errors import DataWarning
 
 if TYPE_CHECKING:
-    from torchls import MatrixFactorization
-    from torchls.completion.trainers.factorizing import FactorizingTrainer
+    from torchls import Recommender
 
 _SHOWN_USERS, _SHOWN_ITEMS = 3, 5
+_FEWEST_TO_TELL = 100  # counts from ratings
 
 _FILES = (
     Option("out", path, "save the model here", "MODEL"),
     Option("checkpoint", path, "written after each epoch, and resumed from if it exists", "FILE"),
     Option("plot", path, "draw the learning curves as .png, .svg or .pdf", "FILE"),
+    Option("refit", bool, "after measuring, train on all ratings for --out; default: with auto"),
     TITLES,
     JSON,
 )
@@ -60,7 +64,7 @@ def run(args: argparse.Namespace) -> None:
     options = [*_FILES, *_ACCURACY, *TRAINER_OPTIONS, *SOURCE_OPTIONS]
     apply_config(args, options, [SOURCE_RIVALS, *HELD_OUT_RIVALS])
     console, method = training_console(args), method_name(args)
-    check_metric_options(args, implicit=method == "implicit")
+    check_metric_options(args, method not in RATING_METHODS)
     if args.plot is not None:
         check_can_plot(args.plot)
     if not console.silent:
@@ -70,56 +74,48 @@ def run(args: argparse.Namespace) -> None:
     trainer = make_trainer(args)
     titles = read_titles(args.titles)
     parts = read_parts(args, console)
+    if args.method is None and method != "auto" and not parts.train._has_values:
+        args.method = method = method_for_clicks(args)
+        trainer = make_trainer(args)
+    elif args.method is None and method != "auto":
+        _warn_of_counts(parts)
+    if args.out is None or not (method == "auto" if args.refit is None else args.refit):
+        parts = parts._replace(whole=None)  # which frees its memory
 
-    model, result = _fit(trainer, parts, args, console)
-    if console.silent:
-        return
+    model, result = fit(trainer, parts, args, console)
+    result |= {"synthetic": not source_files(args), "ratings": parts.total, "model": args.out}
     served = having_seen_all(model, parts)
-    if args.out is not None:  # first, so that nothing after it can lose the training
-        served.save(args.out)
-    if args.plot is not None:
-        plot_history(model.history, f"{method}, rank {model.rank}", args.plot)
-    result["test"] = None if parts.test is None else judge(model, parts.test, args, console)
-    result["recommendations"] = _show_recommendations(served, titles, console)
-    console.say(_saved(args, parts))
-    console.conclude(result | {"model": args.out})
+    _save(served, args, console)  # first, so that nothing after it can lose the training
+    if args.plot is not None and not console.silent:
+        plot_history(model.history, f"{method}, rank {result['rank']}", args.plot)
+    result["test"] = None
+    if parts.test is not None and not console.silent:
+        result["test"] = judge(model, parts.test, args, console)
+    if parts.whole is not None:
+        served = refit(trainer, model, parts, console)
+        _save(served, args, console)
+    if not console.silent:
+        result["recommendations"] = _show_recommendations(served, titles, console)
+        console.say(_saved(args, parts))
+        console.conclude(result | {"refitted": parts.whole is not None})
 
 
-def _fit(
-    trainer: "FactorizingTrainer", parts: Parts, args: argparse.Namespace, console: Console
-) -> tuple["MatrixFactorization", dict[str, Any]]:
-    from torchls.kernels import choose
+def _warn_of_counts(parts: Parts) -> None:
+    from torchls.completion.auto import infer_goal
 
-    method, (backend, device) = method_name(args), choose(trainer.backend, trainer.device)
-    console.say(
-        f"Training {method} at rank {trainer.rank} on {len(parts.train):,} ratings "
-        f"({backend} backend, {device})."
-    )
-    if args.checkpoint is not None and os.path.exists(args.checkpoint):
-        console.say(f"Resuming from {args.checkpoint}.")
-    start = time.perf_counter()
-    model = trainer.fit(parts.train, parts.valid, args.checkpoint)
-    seconds = time.perf_counter() - start
-    stopped = " (stopped early)" if len(model.history) < trainer.epochs else ""
-    kept = ", and kept the best one" if trainer.patience is not None else ""
-    console.say(f"Reached epoch {len(model.history)}{stopped} in {seconds:.1f} s{kept}.")
-    return model, {
-        "method": method,
-        "rank": model.rank,
-        "backend": backend,
-        "device": str(device),
-        "synthetic": not source_files(args),
-        "ratings": parts.total,
-        "users": model.num_users,
-        "items": model.num_items,
-        "trained_on": len(parts.train),
-        "seconds": seconds,
-        "history": model.history,
-    }
+    goal, reason = infer_goal(parts.train)
+    if goal == "ranking" and len(parts.train) >= _FEWEST_TO_TELL:
+        message = f"als predicts ratings, but {reason}; --method auto gives better top-N lists"
+        warnings.warn(message, DataWarning, stacklevel=1)
+
+
+def _save(model: "Recommender", args: argparse.Namespace, console: Console) -> None:
+    if args.out is not None and not console.silent:
+        model.save(args.out)
 
 
 def _show_recommendations(
-    model: "MatrixFactorization", titles: dict[str, str] | None, console: Console
+    model: "Recommender", titles: dict[str, str] | None, console: Console
 ) -> list[dict[str, Any]]:
     users = model.user_ids[model._seen.user_counts.nonzero()[:_SHOWN_USERS, 0]]
     lists = list(recommendations(model, users, _SHOWN_ITEMS, titles))
@@ -135,8 +131,7 @@ def _show_recommendations(
 def _saved(args: argparse.Namespace, parts: Parts) -> str:
     if args.out is None:
         return "The model was not saved; --out MODEL saves it."
-    if len(parts.train) == parts.total:
+    if len(parts.train) == parts.total or parts.whole is not None:
         return f"Saved {args.out}, trained on all {parts.total:,} ratings."
     share = f"Saved {args.out}, trained on {len(parts.train):,} of the {parts.total:,} ratings"
-    only_holdout = args.test is None and parts.valid is None
-    return f"{share}; --holdout 0 trains on all of them." if only_holdout else f"{share}."
+    return f"{share}; --refit trains on all of them."

@@ -11,6 +11,8 @@ from torchls.cli._output import aligned
 from torchls.cli._training.config import CONFIG, apply_config
 from torchls.cli._training.source import SOURCE_OPTIONS, SOURCE_RIVALS, add_source, read_source
 from torchls.cli._training.trainers import (
+    AUTO_SETTINGS,
+    RATING_METHODS,
     TRAINER_OPTIONS,
     make_trainer,
     method_name,
@@ -19,7 +21,8 @@ from torchls.cli._training.trainers import (
 
 if TYPE_CHECKING:
     from torchls import Ratings
-    from torchls.completion.trainers.factorizing import FactorizingTrainer
+    from torchls.completion import Trainer
+    from torchls.completion.models.base.hooks import Goal
 
 _RANKS, _REG_MULTIPLES, _FOLDS = [8, 32, 64], [0.3, 1, 3], 3
 
@@ -30,7 +33,11 @@ _SEARCH = (
     JSON,
 )
 # Stopping on a fold's own test ratings would flatter its score.
-_TRAINER_OPTIONS = [option for option in TRAINER_OPTIONS if option.name != "patience"]
+_TRAINER_OPTIONS = [
+    option
+    for option in TRAINER_OPTIONS
+    if option.name != "patience" and option not in AUTO_SETTINGS
+]
 _RIVALS = [SOURCE_RIVALS, ({"rank"}, {"ranks"}), ({"reg"}, {"regs"})]
 
 
@@ -40,7 +47,7 @@ def add_parser(commands: argparse._SubParsersAction) -> argparse.ArgumentParser:
         "training; each method has its own defaults": _TRAINER_OPTIONS,
     }
     parser = add_command(
-        commands, "tune [RATINGS ...]", __doc__, groups, "Judges by RMSE, or NDCG@10 for implicit."
+        commands, "tune [RATINGS ...]", __doc__, groups, "Judges by RMSE, or NDCG@10 for clicks."
     )
     add_source(parser)
     return parser
@@ -49,55 +56,61 @@ def add_parser(commands: argparse._SubParsersAction) -> argparse.ArgumentParser:
 def run(args: argparse.Namespace) -> None:
     from tqdm import tqdm
 
+    from torchls.completion.auto import Search
+
     apply_config(args, [*_SEARCH, *_TRAINER_OPTIONS, *SOURCE_OPTIONS], _RIVALS)
     console, method, folds = training_console(args), method_name(args), args.folds or _FOLDS
     if folds < 2:
         raise UsageError("--folds must be 2 or more")
+    if method == "auto":
+        raise UsageError("method auto does its own search; use `torchls train --method auto`")
     base = make_trainer(args)
     grid = _grid(base, args)
     trainers = [dataclasses.replace(base, progress=False, **settings) for settings in grid]
     ratings = read_source(args, console)
 
-    metric = "ndcg" if method == "implicit" else "rmse"
+    goal: Goal = "rating" if method in RATING_METHODS else "ranking"
+    metric = "rmse" if goal == "rating" else "ndcg"
     console.say(f"Cross-validating {len(grid)} settings of {method} on {folds} folds.")
     shown = False if console.silent else args.progress
     with tqdm(
         total=len(grid) * folds, unit="fit", disable=None if shown is None else not shown
     ) as bar:
-        scores = _cross_validate(trainers, ratings, folds, metric, bar)
+
+        def judge(trainer: "Trainer", train: "Ratings", test: "Ratings") -> float:
+            figure = trainer.fit(train).evaluate(test)[metric]
+            bar.update()
+            return figure
+
+        search = Search(goal, lambda: ratings.folds(folds, seed=base.seed), judge)
+        scores = search.run(trainers)
     results = [
         settings | {metric: statistics.fmean(each), "std": statistics.stdev(each)}
         for settings, each in zip(grid, scores, strict=True)
     ]
-    best = (max if metric == "ndcg" else min)(results, key=lambda result: result[metric])
+    best = results[trainers.index(search.best(trainers))]
     flags = " ".join(f"--{name} {_spelled(best[name])}" for name in grid[0])
     rows = [[_spelled(value) for value in result.values()] for result in results]
     console.say(*aligned([list(best), *rows]), f"Best: --method {method} {flags}")
     console.conclude({"method": method, "folds": folds, "results": results, "best": best})
 
 
-def _grid(base: "FactorizingTrainer", args: argparse.Namespace) -> list[dict[str, Any]]:
-    axes: dict[str, list[Any]] = {"rank": args.ranks or ([args.rank] if args.rank else _RANKS)}
+def _grid(base: "Trainer", args: argparse.Namespace) -> list[dict[str, Any]]:
+    axes: dict[str, list[Any]] = {}
+    if hasattr(base, "rank"):
+        axes["rank"] = args.ranks or ([args.rank] if args.rank else _RANKS)
+    elif args.ranks:
+        raise UsageError(f"method {method_name(args)} has no rank; leave out --ranks")
     if (reg := getattr(base, "reg", None)) is None:
         if args.regs:
-            raise UsageError(f"method {method_name(args)} infers its penalties; leave out --regs")
+            raise UsageError(
+                f"method {method_name(args)} infers its penalties, or has none; drop --regs"
+            )
     elif args.reg is not None:
         axes["reg"] = [reg]
     else:
         axes["reg"] = args.regs or [float(f"{reg * times:.3g}") for times in _REG_MULTIPLES]
     return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
-
-
-def _cross_validate(
-    trainers: list["FactorizingTrainer"], ratings: "Ratings", folds: int, metric: str, bar: Any
-) -> list[list[float]]:
-    """Each trainer's score on each fold. One fold is in memory at a time."""
-    scores: list[list[float]] = [[] for _ in trainers]
-    for train, test in ratings.folds(folds, seed=trainers[0].seed):
-        for trainer, own in zip(trainers, scores, strict=True):
-            own.append(trainer.fit(train).evaluate(test)[metric])
-            bar.update()
-    return scores
 
 
 def _spelled(value: Any) -> str:

@@ -11,7 +11,7 @@ from torchls.cli._training.source import read_source
 from torchls.errors import DataError
 
 if TYPE_CHECKING:
-    from torchls import MatrixFactorization, Ratings
+    from torchls import Ratings, Recommender
 
 _FRACTION = 0.1
 _FEWEST_TO_SPLIT = 20
@@ -36,6 +36,7 @@ class Parts(NamedTuple):
     valid: "Ratings | None"
     test: "Ratings | None"
     total: int  # ratings in the source
+    whole: "Ratings | None"  # the source, if part of it is held out
 
 
 def read_parts(args: argparse.Namespace, console: Console) -> Parts:
@@ -45,7 +46,7 @@ def read_parts(args: argparse.Namespace, console: Console) -> Parts:
         raise UsageError("--patience needs validation ratings, which --valid-fraction 0 rules out")
     # The small files come first, so that a mistake in them does not wait for the large one.
     test, valid = (None if file is None else read(file, args) for file in (args.test, args.valid))
-    train = read_source(args, console)
+    train = whole = read_source(args, console)
     total = len(train)
 
     # A split is held in memory, where a prepared file could stream.
@@ -58,10 +59,10 @@ def read_parts(args: argparse.Namespace, console: Console) -> Parts:
     train, valid = _set_aside(train, valid, valid_share, args)
     if valid is not None:
         console.say(f"Validating each epoch on {len(valid):,} other ratings.")
-    return Parts(train, valid, test, total)
+    return Parts(train, valid, test, total, whole if len(train) < total else None)
 
 
-def having_seen_all(model: "MatrixFactorization", parts: Parts) -> "MatrixFactorization":
+def having_seen_all(model: "Recommender", parts: Parts) -> "Recommender":
     """The same parameters, in a model that does not recommend what was split off the source."""
     served = copy.copy(model)
     for part in (parts.valid, parts.test):

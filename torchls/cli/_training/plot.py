@@ -1,6 +1,7 @@
 """Learning curves."""
 
 import importlib.util
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -24,6 +25,9 @@ def plot_history(history: Sequence[Mapping[str, float]], title: str, path: str) 
 
     from torchls._core.storage import atomic_write
 
+    if not history:
+        warnings.warn(f"this model has no epochs, so {path} was not drawn", stacklevel=1)
+        return
     curves = [name.split("_", 1) for name in history[0] if name.startswith(("train_", "valid_"))]
     kinds = list(dict.fromkeys(kind for _, kind in curves))
     figure = Figure(figsize=(6 * len(kinds), 4), layout="constrained")

@@ -21,11 +21,18 @@ from torchls.cli._output import Console, process_number
 from torchls.errors import InputError
 
 if TYPE_CHECKING:
-    from torchls.completion.trainers.factorizing import FactorizingTrainer
+    from torchls.completion import Trainer
 
-METHODS = {"als": "ALS", "sgd": "SGD", "gibbs": "Gibbs", "implicit": "ImplicitALS"}
+METHODS = {"auto": "Auto", "als": "ALS", "sgd": "SGD", "gibbs": "Gibbs", "implicit": "ImplicitALS"}
+RATING_METHODS = ("als", "sgd", "gibbs")
 
+AUTO_SETTINGS = (
+    Option("goal", str, "what to be best at (auto)", choices=["auto", "ranking", "rating"]),
+    Option("effort", str, "how widely to search (auto)", choices=["quick", "normal", "thorough"]),
+    Option("future", bool, "judge by the latest ratings (auto); default: with --split time"),
+)
 SETTINGS = (
+    *AUTO_SETTINGS,
     Option("rank", count, "length of a factor"),
     Option("epochs", count, "passes over the ratings"),
     Option("seed", whole, "fixes the result, the splits and the synthetic ratings"),
@@ -52,14 +59,23 @@ SETTINGS = (
     Option("timeout", number, "fail if another process does not answer in time", "SECONDS"),
     Option("progress", bool, "show a progress bar; default: on a terminal"),
 )
-TRAINER_OPTIONS = (Option("method", str, "default: als", choices=list(METHODS)), *SETTINGS, THREADS)
+TRAINER_OPTIONS = (
+    Option("method", str, "default: als, or auto for data without values", choices=list(METHODS)),
+    *SETTINGS,
+    THREADS,
+)
 
 
 def method_name(args: argparse.Namespace) -> str:
-    return args.method or "als"
+    return args.method or ("auto" if given(args, AUTO_SETTINGS) else "als")
 
 
-def make_trainer(args: argparse.Namespace) -> "FactorizingTrainer":
+def method_for_clicks(args: argparse.Namespace) -> str:
+    """Auto, unless a setting was given that it would choose itself."""
+    return "auto" if set(given(args, SETTINGS)) <= setting_names("auto") else "implicit"
+
+
+def make_trainer(args: argparse.Namespace) -> "Trainer":
     """Every setting is checked here, before any ratings are read."""
     import torch
 
@@ -70,6 +86,8 @@ def make_trainer(args: argparse.Namespace) -> "FactorizingTrainer":
         if name not in setting_names(method):
             owners = " and ".join(other for other in METHODS if name in setting_names(other))
             raise UsageError(f"method {method} has no setting {name}, which is for {owners}")
+    if method == "auto" and getattr(args, "split", None) == "time":
+        settings.setdefault("future", True)
     if "dtype" in settings:
         settings["dtype"] = getattr(torch, settings["dtype"])
     try:

@@ -238,7 +238,8 @@ class Recommender(Model):
             if any(tensor.is_meta for tensor in self.state_dict().values()):
                 raise InputError("a model on the meta device has no values to save")
             ids = self.user_ids, self.item_ids
-            shared = files.Shared(self._kind, *ids, self._seen, self.history)
+            recipe = None if self.recipe is None else self.recipe._stored()
+            shared = files.Shared(self._kind, *ids, self._seen, self.history, recipe)
             files.write_model(path, shared, *self._stored())
 
     @full_precision
@@ -253,20 +254,6 @@ class Recommender(Model):
             limits = lists.other_rows(self, side, rows)
             limits = with_filters(limits, *filters, Askers(side, raw_ids, ids), ids)
             return TopItems._of(ids, *lists.similar(self, side, rows, limits, k, plain))
-
-
-def load(path: StrPath, *, device: Device = "cpu") -> Any:
-    """The `Recommender` that `save` wrote, of whichever kind, on `device`. Nothing is unpickled.
-
-    Raises:
-        StoredFileError: The file is truncated, altered, of a newer format, or no model.
-    """
-    with files.reading_model(path) as (shared, tensors, info):
-        kind = Recommender._kinds[shared.kind]
-        model = kind._restored(len(shared.user_ids), len(shared.item_ids), tensors, info)
-    model.user_ids, model.item_ids = shared.user_ids, shared.item_ids
-    model._seen, model.history = shared.seen, shared.history
-    return model.to(device)
 
 
 def _pair_times(times: Any, count: int) -> Tensor | None:

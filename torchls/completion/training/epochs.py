@@ -42,7 +42,7 @@ class EpochLoop:
     ) -> None:
         self._model, self._run, self._stopping, self._processes = model, run, stopping, processes
         self._valid = valid
-        self._metric, self._best_of = _JUDGES[model._goal]
+        self._metric, _ = _JUDGES[model._goal]
         self._valid_figure = f"valid_{self._metric}"
         self._state = run.state()
         self._best: dict[str, Tensor] = {}
@@ -116,8 +116,7 @@ class EpochLoop:
         return stopping.tolerance is not None and abs(before - now) <= stopping.tolerance * before
 
     def _epochs_since_best(self) -> int:
-        figures = [epoch[self._valid_figure] for epoch in self._model.history]
-        return len(figures) - 1 - figures.index(self._best_of(figures))
+        return len(self._model.history) - best_epoch(self._model)
 
     def _stored_tensors(self) -> dict[str, Tensor]:
         return self._state | prefixed("best", self._best)
@@ -134,6 +133,12 @@ class EpochLoop:
                 f"epochs={self._stopping.epochs}; raise epochs, or use another checkpoint path"
             )
         self._model.history = history
+
+
+def best_epoch(model: Recommender) -> int:
+    """By the validation figures in its history; the first of equals."""
+    metric, best_of = _JUDGES[model._goal]
+    return int(best_of(model.history, key=lambda epoch: epoch[f"valid_{metric}"])["epoch"])
 
 
 @contextmanager

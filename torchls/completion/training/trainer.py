@@ -118,9 +118,13 @@ class Trainer(ABC, Generic[Model]):
     @abstractmethod
     def _fit(self, job: Job) -> Model: ...
 
+    def _shared_settings(self) -> dict[str, Any]:
+        """Those that every trainer has."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(Trainer)}
+
     def _changed_settings(self) -> dict[str, Any]:
         """Those that are not at their defaults: a method's own first, and the shared ones last."""
-        shared = {field.name for field in dataclasses.fields(Trainer)}
+        shared = self._shared_settings()
         fields = sorted(dataclasses.fields(self), key=lambda field: field.name in shared)
         values = ((field, getattr(self, field.name)) for field in fields)
         return {
@@ -128,6 +132,10 @@ class Trainer(ABC, Generic[Model]):
             for field, value in values
             if value != field.default
         }
+
+    def _stored(self) -> dict[str, Any]:
+        settings = json.loads(json.dumps(self._changed_settings(), default=_plain))
+        return {"method": type(self).__name__, "settings": settings}
 
     def _as_flags(self) -> str:
         """What `torchls train` needs to train like this."""
@@ -180,7 +188,7 @@ class Trainer(ABC, Generic[Model]):
             if self._needs_values and not ratings._has_values:
                 raise DataError(
                     f"{name} has no rating values for {type(self).__name__} to predict; name the "
-                    "value column, or use ImplicitALS (method 'implicit') for clicks"
+                    "value column, or use Auto or ImplicitALS (method 'implicit') for clicks"
                 )
 
 

@@ -25,6 +25,7 @@ class Shared(NamedTuple):
     item_ids: Ids
     seen: Seen
     history: list[dict[str, float]]
+    recipe: dict[str, Any] | None
 
 
 def write_model(
@@ -35,7 +36,7 @@ def write_model(
     tensors = tensors | prefixed("user_ids", shared.user_ids._to_tensors())
     tensors |= prefixed("item_ids", shared.item_ids._to_tensors())
     tensors |= prefixed("seen", shared.seen.stored())
-    info = info | {"model": shared.kind, "history": shared.history}
+    info = info | {"model": shared.kind, "history": shared.history, "recipe": shared.recipe}
     write_tensors(path, _KIND, _VERSION, tensors, info)
 
 
@@ -50,7 +51,8 @@ def reading_model(path: StrPath) -> Iterator[tuple[Shared, dict[str, Tensor], di
         seen = Seen.restored(len(users), len(items), take_prefixed("seen", tensors))
         history = [dict(epoch) for epoch in info.pop("history")]
         require(not _first_non_finite(tensors), "it holds NaN or infinity")
-        yield Shared(kind, users, items, seen, history), tensors, info
+        recipe = info.pop("recipe", None)
+        yield Shared(kind, users, items, seen, history, recipe), tensors, info
     except (LookupError, RuntimeError, TypeError, ValueError) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)
         raise StoredFileError(

@@ -1,0 +1,75 @@
+"""Runs a trainer for `train`, and says how it went."""
+
+import argparse
+import dataclasses
+import os
+import time
+from typing import TYPE_CHECKING, Any
+
+from torchls.cli._output import Console
+from torchls.cli._training.held_out import Parts
+from torchls.cli._training.trainers import method_name
+
+if TYPE_CHECKING:
+    from torchls.completion import Recommender, Trainer
+
+
+def fit(
+    trainer: "Trainer", parts: Parts, args: argparse.Namespace, console: Console
+) -> tuple["Recommender", dict[str, Any]]:
+    """The model, and what --json reports of its training."""
+    from torchls.completion.auto import narrated_by
+    from torchls.kernels import choose
+
+    method, (backend, device) = method_name(args), choose(trainer.backend, trainer.device)
+    rank = f" at rank {trainer.rank}" if hasattr(trainer, "rank") else ""
+    console.say(
+        f"Training {method}{rank} on {len(parts.train):,} ratings ({backend} backend, {device})."
+    )
+    if args.checkpoint is not None and os.path.exists(args.checkpoint):
+        console.say(f"Resuming from {args.checkpoint}.")
+    start = time.perf_counter()
+    with narrated_by(console.say):
+        model = trainer.fit(parts.train, parts.valid, args.checkpoint)
+    seconds = time.perf_counter() - start
+    console.say(_how_it_ended(trainer, len(model.history), seconds))
+    result = {
+        "method": method,
+        "rank": getattr(model, "rank", None),
+        "backend": backend,
+        "device": str(device),
+        "users": model.num_users,
+        "items": model.num_items,
+        "trained_on": len(parts.train),
+        "seconds": seconds,
+        "history": model.history,
+    }
+    if (recipe := model.recipe) is not None:
+        result |= {"goal": model._goal, "recipe": repr(recipe), "flags": recipe._as_flags()}
+    return model, result
+
+
+def refit(
+    trainer: "Trainer", model: "Recommender", parts: Parts, console: Console
+) -> "Recommender":
+    """A model trained as this one was, but on the held-out ratings too."""
+    from torchls.completion.training.epochs import best_epoch
+
+    assert parts.whole is not None
+    console.say(f"Training again on all {len(parts.whole):,} ratings.")
+    if model.recipe is not None:
+        trainer = dataclasses.replace(model.recipe, **trainer._shared_settings())
+    elif getattr(trainer, "patience", None) is not None:
+        stopping: dict[str, Any] = {"epochs": best_epoch(model), "patience": None}
+        trainer = dataclasses.replace(trainer, **stopping)
+    refitted = trainer.fit(parts.whole)
+    refitted.recipe = model.recipe
+    return refitted
+
+
+def _how_it_ended(trainer: Any, epochs: int, seconds: float) -> str:
+    if not hasattr(trainer, "epochs"):
+        return f"Finished in {seconds:.1f} s."
+    stopped = " (stopped early)" if epochs < trainer.epochs else ""
+    kept = ", and kept the best one" if trainer.patience is not None else ""
+    return f"Reached epoch {epochs}{stopped} in {seconds:.1f} s{kept}."

@@ -1,0 +1,89 @@
+"""Compares trainers on held-out ratings. Both `Auto` and `torchls tune` search with it."""
+
+import dataclasses
+import statistics
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+from torchls.completion.models.base.hooks import Goal
+from torchls.completion.training import Trainer
+from torchls.data import Ratings
+
+Candidate = TypeVar("Candidate", bound=Trainer)
+Split = tuple[Ratings, Ratings]
+# The settings that are one step up (1) or down (-1) from a trainer's.
+Move = Callable[[Any, int], dict[str, Any]]
+
+_LONGEST_WALK = 6
+
+
+@dataclass
+class Search:
+    """Judges no trainer twice, so a search that is given earlier figures retraces its steps."""
+
+    goal: Goal
+    splits: Callable[[], Iterable[Split]]
+    judge: Callable[[Trainer, Ratings, Ratings], float]  # fits the one part, and scores the other
+    figures: dict[str, list[float]] = field(default_factory=dict)  # by trainer, for each split
+    after_trial: Callable[[], object] = lambda: None
+
+    def run(self, trainers: Sequence[Trainer]) -> list[list[float]]:
+        """Each trainer's figure on each split. The splits are asked for one at a time."""
+        new = {repr(each): each for each in trainers if repr(each) not in self.figures}
+        if new:
+            by_split = [
+                [self.judge(trainer, *split) for trainer in new.values()] for split in self.splits()
+            ]
+            self.figures.update(zip(new, map(list, zip(*by_split, strict=True)), strict=True))
+            self.after_trial()
+        return [self.figures[repr(trainer)] for trainer in trainers]
+
+    def figure(self, trainer: Trainer) -> float:
+        return statistics.fmean(self.run([trainer])[0])
+
+    def best(self, trainers: Iterable[Candidate]) -> Candidate:
+        """The first of equals."""
+        return (max if self.goal == "ranking" else min)(trainers, key=self.figure)
+
+    def gain(self, trainer: Trainer, over: Trainer) -> float:
+        """How much better it is, as a share."""
+        before, now = self.figure(over), self.figure(trainer)
+        return (now - before if self.goal == "ranking" else before - now) / (before or 1)
+
+    def climb(self, best: Candidate, moves: Iterable[Move], least_gain: float = 0.0) -> Candidate:
+        """Take each move, up or else down, for as long as a step gains more than `least_gain`."""
+        for move in moves:
+            start = best
+            for direction in (1, -1):
+                for _ in range(_LONGEST_WALK):
+                    candidate = dataclasses.replace(best, **move(best, direction))
+                    if self.gain(candidate, over=best) <= least_gain:
+                        break
+                    best = candidate
+                if best is not start:
+                    break
+        return best
+
+
+def scaling(factor: float, *names: str) -> Move:
+    """Multiplies or divides these settings together."""
+    return lambda trainer, direction: {
+        name: rounded(getattr(trainer, name) * factor**direction) for name in names
+    }
+
+
+def along(name: str, ladder: Sequence[Any]) -> Move:
+    """Takes a setting to the next of these ascending values, if there is one."""
+
+    def move(trainer: Trainer, direction: int) -> dict[str, Any]:
+        now = getattr(trainer, name)
+        beyond = [value for value in ladder[::direction] if (value - now) * direction > 0]
+        return {name: beyond[0]} if beyond else {}
+
+    return move
+
+
+def rounded(setting: float) -> float:
+    """To two digits: no search can tell more, and a recipe should be easy to read."""
+    return float(f"{setting:.2g}")
