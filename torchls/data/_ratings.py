@@ -1,7 +1,7 @@
 """Ratings in memory: who rated what, how, and when."""
 
-import zlib
 from collections.abc import Callable, Iterator
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from torchls.data._converting.matrices import Entries, dense_entries, sparse_ent
 from torchls.data._converting.options import ROLES, Column, Options
 from torchls.data._ids import Ids, encode
 from torchls.data._report import Report
-from torchls.data._summary import Summary, summarize
+from torchls.data._summary import Summary, checksum, summarize
 from torchls.errors import DataError, InputError, ShapeError
 
 # The attributes that have an entry for each rating. All but the first three may be None.
@@ -252,18 +252,16 @@ class Ratings:
         return getattr(self, f"{side}_rows").bincount(minlength=getattr(self, f"num_{side}s"))
 
     def _summary(self) -> Summary:
-        return summarize(self.values.numpy(), self._columns().get("weights"))
+        return summarize(self._columns()["values"], self._columns().get("weights"))
 
-    def _fingerprint(self, crc: Callable[[Any, int], int] = zlib.crc32) -> str:
+    def _fingerprint(self, crc: Callable[[Any, int], int] = checksum) -> str:
         """Tells one data set from another by accident; it is no defence against forgery."""
         ids = [*self.user_ids._to_tensors().values(), *self.item_ids._to_tensors().values()]
-        weights, checksums = [] if self.weights is None else [self.weights], []
-        for tensors in ([self.user_rows, self.item_rows], [self.values, *ids, *weights]):
-            checksum = 0
-            for tensor in tensors:
-                checksum = crc(tensor.contiguous().numpy().data, checksum)
-            checksums.append(f"{checksum:08x}")
-        return "".join(checksums)
+        held = self._columns()
+        rows = [held["user_rows"], held["item_rows"]]
+        rest = [held["values"], *(each.numpy() for each in ids), held.get("weights", [])]
+        sums = (reduce(lambda so_far, array: crc(array, so_far), part, 0) for part in (rows, rest))
+        return "".join(f"{each:08x}" for each in sums)
 
 
 def check_ratings(name: str, ratings: object, *, may_be_empty: bool = False) -> None:

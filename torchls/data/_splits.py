@@ -12,11 +12,13 @@ from torchls.errors import InputError
 
 
 def at_random(length: int, fraction: float, seed: int) -> np.ndarray:
+    return np.concatenate(list(at_random_in_blocks(length, fraction, seed)))
+
+
+def at_random_in_blocks(length: int, fraction: float, seed: int) -> Iterator[np.ndarray]:
     count = _test_size(length, fraction)
-    held = np.empty(length, dtype=bool)
     for block, order in _shuffled_blocks(length, seed):
-        held[block] = order < count * block.stop // length - count * block.start // length
-    return held
+        yield order < count * block.stop // length - count * block.start // length
 
 
 def fold_numbers(length: int, count: int, seed: int) -> np.ndarray:

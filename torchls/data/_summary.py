@@ -1,6 +1,7 @@
-"""The mean, spread and range of values, in bounded memory."""
+"""The mean, spread, range and checksum of columns, which are read a slice at a time."""
 
 import math
+import zlib
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -34,11 +35,16 @@ def summarize(values: np.ndarray, weights: np.ndarray | None) -> Summary:
     low, high = min(ranges)[0], max(high for _, high in ranges)
     if low == high:  # rounding in the sums would give constant values a tiny spread
         return Summary(low, 0.0, low, high)
-    if weights is None:
-        total, mean = float(len(values)), float(values.mean(dtype=np.float64))
-    else:
-        total = float(weights.sum(dtype=np.float64))
-        mean = float(sum((part * weight).sum() for part, weight in parts())) / total
+    total = float(len(values) if weights is None else sum(weight.sum() for _, weight in parts()))
+    weighted = (part if weights is None else part * weight for part, weight in parts())
+    mean = float(sum(part.sum(dtype=np.float64) for part in weighted)) / total
     unit = max(high - mean, mean - low)  # keeps the squares from overflowing or vanishing
     squares = sum((np.square((part - np.float64(mean)) / unit) * w).sum() for part, w in parts())
     return Summary(mean, unit * math.sqrt(squares / total), low, high)
+
+
+def checksum(array: Any, start: int = 0) -> int:
+    """The CRC-32 of the array's bytes, following on bytes whose CRC-32 is `start`."""
+    for block in blocks(len(array)):
+        start = zlib.crc32(np.ascontiguousarray(array[block]).data, start)
+    return start

@@ -3,9 +3,11 @@
 from torchls.data._converting.arrays import as_seconds, as_values, blocks
 from torchls.data._counts import as_counts
 from torchls.data._loading.loader import WINDOW_BYTES
+from torchls.data._preparing.prepare import destinations
 from torchls.data._preparing.prepared import PreparedRatings, for_training
 from torchls.data._ratings import check_ratings
 from torchls.data._reading.functions import as_table
+from torchls.data._summary import checksum
 
 __all__ = [
     "WINDOW_BYTES",
@@ -16,5 +18,7 @@ __all__ = [
     "as_values",
     "blocks",
     "check_ratings",
+    "checksum",
+    "destinations",
     "for_training",
 ]

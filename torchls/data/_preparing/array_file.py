@@ -17,8 +17,10 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
+from torch import Tensor
 
-from torchls._core.storage import StrPath, atomic_write
+from torchls._core.storage import StrPath
+from torchls.data._converting.arrays import blocks
 from torchls.errors import StoredFileError
 
 MAGIC = b"\x89torchls-ratings"
@@ -38,16 +40,17 @@ def is_prepared(path: StrPath) -> bool:
 
 
 def write_arrays(path: StrPath, arrays: Iterable[tuple[str, Any]], info: dict[str, Any]) -> None:
-    """Write atomically, holding one array at a time."""
+    """Holds one array at a time. Each is a tensor, or anything that gives NumPy slices."""
     places = {}
-    with atomic_write(path) as temporary, temporary.open("w+b") as file:
+    with open(path, "w+b") as file:
         file.write(bytes(_PREAMBLE.size))
         for name, array in arrays:
-            array = np.asarray(array)
-            array = np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
+            array = array.numpy() if isinstance(array, Tensor) else array
+            dtype = array[:0].dtype.newbyteorder("<")
             file.write(bytes(-file.tell() % _ALIGNMENT))
-            places[name] = {"dtype": array.dtype.str, "offset": file.tell(), "length": len(array)}
-            file.write(array.data)
+            places[name] = {"dtype": dtype.str, "offset": file.tell(), "length": len(array)}
+            for block in blocks(len(array)):
+                file.write(np.ascontiguousarray(array[block], dtype).data)
             del array  # before the next one is made
         end = file.tell()
         file.seek(_PREAMBLE.size)
@@ -129,3 +132,16 @@ class ArrayFile:
 
     def _damaged(self, how: str) -> StoredFileError:
         return StoredFileError(f"{self.path} {how}; prepare the ratings again")
+
+
+class StoredArray:
+    """One array of a file, whose slices are read and not mapped."""
+
+    def __init__(self, file: ArrayFile, name: str) -> None:
+        self._file, self._name = file, name
+
+    def __len__(self) -> int:
+        return self._file.places[self._name]["length"]
+
+    def __getitem__(self, span: slice) -> np.ndarray:
+        return self._file.read(self._name, *span.indices(len(self))[:2])

@@ -2,50 +2,122 @@
 
 import os
 from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
 from typing import Any
 
+from torchls._core.checks import check_integer, check_number
+from torchls._core.memory import byte_count
 from torchls._core.sides import SIDES
-from torchls._core.storage import StrPath, check_writable, prefixed
+from torchls._core.storage import StrPath, atomic_write, check_writable, prefixed
+from torchls.data._converting.options import Options
 from torchls.data._preparing.array_file import write_arrays
 from torchls.data._preparing.prepared import PreparedRatings, for_training
+from torchls.data._preparing.spilled import Scratch, SpilledRatings
 from torchls.data._ratings import MARKS, Ratings
-from torchls.data._reading.functions import Paths, read_ratings
+from torchls.data._reading.functions import Paths, read
 from torchls.errors import InputError
 
 
-def prepare(source: Ratings | Paths, path: StrPath, **options: Any) -> Ratings:
+def prepare(
+    source: Ratings | Paths,
+    path: StrPath,
+    *,
+    memory_budget: int | str | None = None,
+    holdout: float = 0.0,
+    holdout_path: StrPath | None = None,
+    seed: int = 0,
+    **options: Any,
+) -> Ratings:
     """Write ratings in a memory-mapped form that `read_ratings` opens at once, and open it.
 
-    Trainers can stream this form under a memory budget. A split of it is held in memory, so to
-    stream a training split, split first and prepare each part. The file is written atomically and
-    takes 28 bytes a rating, 4 more with times and 12 with weights. Writing needs 8 beyond the
-    ratings' own.
+    Trainers can stream this form under a memory budget. A later split of it is held in memory,
+    which `holdout` avoids. The file is written atomically and takes 28 bytes a rating, 4 more with
+    times and 12 with weights.
 
     Args:
         source: ratings, or anything that `read_ratings` reads.
         path: the file to write.
+        memory_budget: bytes, or a size like "1GB". The ratings then pass through scratch files
+            beside `path`, and need not fit in memory; their distinct ids must. The result is the
+            same. By default they are held in memory, with 16 bytes a rating to spare.
+        holdout: leave out this share of the ratings, the test part of `split(holdout, seed)`.
+        holdout_path: the prepared file for that part. By default `path` with ".test" added.
+        seed: fixes the split.
         options: for `read_ratings`.
+
+    Returns:
+        The ratings in `path`.
     """
-    check_writable(path)
-    if isinstance(source, Ratings):
-        if options:
-            raise InputError(f"{', '.join(options)} can only be set for a file, not for Ratings")
-    else:
-        for one in [source] if isinstance(source, str | os.PathLike) else source:
-            if os.path.exists(one) and os.path.exists(path) and os.path.samefile(one, path):
-                raise InputError(f"preparing {one} would overwrite it; give another path")
-        source = read_ratings(source, **options)
-    info = {
-        "summary": source._summary()._asdict(),
-        "fingerprint": source._fingerprint(),
-        **{name.lstrip("_"): getattr(source, name) for name in MARKS},
-        "time_problem": source._report and source._report.time_problem,
-    }
-    write_arrays(path, _named_tensors(for_training(source)), info)
+    paths = destinations(path, holdout, holdout_path)
+    check_integer("seed", seed, None)
+    _check_paths(paths, source)
+    scratch = None
+    if memory_budget is not None:
+        budget = byte_count("memory_budget", memory_budget)
+        scratch = Scratch.within(budget, Path(os.path.realpath(path)).parent)
+    ratings = _ratings_of(source, options, scratch)
+    time_problem = ratings._report and ratings._report.time_problem
+    parts = list(ratings.split(holdout, seed)) if holdout else [ratings]
+    del ratings
+    # Neither file is replaced until both are whole: an old test part would overlap the training.
+    with ExitStack() as writes:
+        for each in paths:
+            _write(parts.pop(0), writes.enter_context(atomic_write(each)), time_problem)
     return PreparedRatings(path)
 
 
-def _named_tensors(ratings: Ratings) -> Iterator[tuple[str, Any]]:
+def destinations(path: StrPath, holdout: float, holdout_path: StrPath | None) -> list[StrPath]:
+    """The files that `prepare` writes."""
+    check_number("holdout", holdout)
+    if holdout >= 1:
+        raise InputError(f"holdout is a share of the ratings and must be below 1, not {holdout!r}")
+    if holdout:
+        return [path, f"{os.fspath(path)}.test" if holdout_path is None else holdout_path]
+    if holdout_path is not None:
+        raise InputError("holdout_path is set but nothing is held out; set holdout, such as 0.1")
+    return [path]
+
+
+def _check_paths(paths: list[StrPath], source: Any) -> None:
+    if len(set(map(os.path.realpath, paths))) < len(paths):
+        raise InputError(f"both parts would be written to {paths[0]}; give another holdout_path")
+    sources = source if isinstance(source, list | tuple) else [source]
+    for path in paths:
+        check_writable(path)
+        for one in (each for each in sources if isinstance(each, str | os.PathLike)):
+            if os.path.exists(one) and os.path.exists(path) and os.path.samefile(one, path):
+                raise InputError(f"preparing {one} would overwrite it; give another path")
+
+
+def _ratings_of(source: Any, options: dict[str, Any], scratch: Scratch | None) -> Ratings:
+    if isinstance(source, Ratings):
+        if options:
+            raise InputError(f"{', '.join(options)} can only be set for a file, not for Ratings")
+    elif scratch is None:
+        source = read(source, Options(**options))
+    else:
+        from torchls.data._preparing.spilling import SpillingCollector  # which loads pyarrow
+
+        source = read(source, Options(**options), SpillingCollector(Options(**options), scratch))
+    if scratch is None or isinstance(source, SpilledRatings):
+        return source
+    columns = source._unmapped() if isinstance(source, PreparedRatings) else source._columns()
+    return SpilledRatings.like(source, scratch, columns)
+
+
+def _write(ratings: Ratings, path: Path, time_problem: str | None) -> None:
+    info = {
+        "summary": ratings._summary()._asdict(),
+        "fingerprint": ratings._fingerprint(),
+        **{name.lstrip("_"): getattr(ratings, name) for name in MARKS},
+        "time_problem": time_problem,
+    }
+    grouping = ratings if isinstance(ratings, SpilledRatings) else for_training(ratings)
+    write_arrays(path, _named_arrays(grouping), info)
+
+
+def _named_arrays(ratings: Ratings) -> Iterator[tuple[str, Any]]:
     yield from ((name.lstrip("_"), column) for name, column in ratings._columns().items())
     for side, ids in zip(SIDES, (ratings.user_ids, ratings.item_ids), strict=True):
         yield from prefixed(f"{side}_ids", ids._to_tensors()).items()

@@ -11,7 +11,7 @@ from torchls._core.sides import Side
 from torchls._core.sparse_rows import SparseRows
 from torchls._core.storage import StrPath
 from torchls.data._ids import Ids
-from torchls.data._preparing.array_file import ArrayFile
+from torchls.data._preparing.array_file import ArrayFile, StoredArray
 from torchls.data._ratings import COLUMNS, MARKS, Ratings
 from torchls.data._report import Report
 from torchls.data._summary import Summary
@@ -74,6 +74,11 @@ class PreparedRatings(Ratings):
 
     def _fingerprint(self, crc: object = None) -> str:
         return self._file.info["fingerprint"]
+
+    def _unmapped(self) -> dict[str, StoredArray]:
+        """Like `_columns`."""
+        stored = {name: StoredArray(self._file, name) for name in self._file.places}
+        return {name: stored[name.lstrip("_")] for name in COLUMNS if name.lstrip("_") in stored}
 
     def _mapped(self, name: str) -> Any:
         if name in self._file.places and name not in self._maps:

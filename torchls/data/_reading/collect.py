@@ -3,6 +3,8 @@
 import re
 from collections import Counter
 from concurrent.futures import Executor
+from operator import methodcaller
+from typing import Any
 
 from torchls.data._converting.arrays import GrowingArray
 from torchls.data._converting.options import NO_COLUMN, Options
@@ -10,7 +12,7 @@ from torchls.data._ids import Ids
 from torchls.data._ratings import Ratings
 from torchls.data._reading.chunks import Chunk
 from torchls.data._reading.id_column import IdColumn
-from torchls.data._repeats import merge_repeats, report_repeats, way_to_merge
+from torchls.data._repeats import Merged, merge_repeats, report_repeats, way_to_merge
 from torchls.data._report import Report, counted, warn
 from torchls.errors import DataError
 
@@ -93,20 +95,19 @@ class Collector:
         self._items.append(chunk.items)
         for name, part in chunk.columns.items():
             if name not in self._columns:
-                self._columns[name] = GrowingArray(part.dtype.type)
+                self._columns[name] = self._new_column(part.dtype.type)
             self._columns[name].pad(start).append(part)
 
     def finish(self, name: str, report: Report, pool: Executor) -> Ratings:
         kept = self._tally.finish(name, report)
-        columns = {each: self._columns[each].pad(self._tally.length).array() for each in kept}
-        (user_ids, users), (item_ids, items) = pool.map(IdColumn.finish, [self._users, self._items])
-        ratings = Ratings._from_columns(
-            user_ids, item_ids, user_rows=users, item_rows=items, **columns
-        )
+        columns = {each: self._columns.pop(each).pad(self._tally.length).array() for each in kept}
+        ids = self._users, self._items
+        (user_ids, users), (item_ids, items) = pool.map(methodcaller("finish"), ids)
+        ratings = self._as_ratings(user_ids, item_ids, user_rows=users, item_rows=items, **columns)
         warn_of_odd_ids(name, user_ids, item_ids)
         if not self._options.pairs_only:
             how = self._tally.way_to_merge(report)
-            merged = merge_repeats(ratings._columns(), how, pool.map)
+            merged = self._merge(ratings, how, pool)
             if merged.count:
                 pair = ratings._pair(merged.first)
                 report_repeats(name, merged.count, pair, how, self._options.repeats)
@@ -114,6 +115,17 @@ class Collector:
             ratings._are_distinct = how != "keep" or not merged.count
         ratings._report, ratings._are_counts = report, report.counts
         return ratings
+
+    # `prepare` replaces these three to keep the columns on disk, where they give only slices.
+
+    def _new_column(self, dtype: Any) -> Any:
+        return GrowingArray(dtype)
+
+    def _as_ratings(self, user_ids: Ids, item_ids: Ids, **columns: Any) -> Ratings:
+        return Ratings._from_columns(user_ids, item_ids, **columns)
+
+    def _merge(self, ratings: Any, how: str, pool: Executor) -> Merged:
+        return merge_repeats(ratings._columns(), how, pool.map)
 
 
 def warn_of_odd_ids(name: str, user_ids: Ids, item_ids: Ids) -> None:

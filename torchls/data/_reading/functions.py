@@ -70,7 +70,7 @@ def read_ratings(
         DataError: the content is bad or ambiguous. The message names the option that settles it.
     """
     options = {name: option for name, option in locals().items() if name != "path"}
-    return _read(path, Options(**options))
+    return read(path, Options(**options))
 
 
 def read_pairs(
@@ -81,7 +81,7 @@ def read_pairs(
     It takes what `read_ratings` takes, such as the Netflix probe and qualifying files, but does
     not look at values or times. The result suits `model.predict(*pairs)` and `Ratings.hold_out`.
     """
-    ratings = _read(path, Options(user=user, item=item, pairs_only=True, **options))
+    ratings = read(path, Options(user=user, item=item, pairs_only=True, **options))
     users, items = ratings.user_ids._array, ratings.item_ids._array
     return users[ratings.user_rows.numpy()], items[ratings.item_rows.numpy()]
 
@@ -105,11 +105,11 @@ def as_table(source: Any, encoding: str | None = None) -> Any:
     return read_table(source, Options(encoding=encoding).encoding)
 
 
-def _read(path: Any, options: Options) -> Ratings:
+def read(path: Any, options: Options, collector: Any = None) -> Ratings:
     if isinstance(path, list | tuple) and len(path) == 1:
         path = path[0]
     if isinstance(path, str | os.PathLike) and is_prepared(file := os.path.expanduser(path)):
         return PreparedRatings(file)
     from torchls.data._reading import pipeline
 
-    return pipeline.read(path, options)
+    return pipeline.read(path, options, collector)

@@ -1,0 +1,156 @@
+"""Preparing within a memory budget gives the very file that preparing in memory does."""
+
+import tracemalloc
+import warnings
+
+import numpy as np
+import pytest
+
+from tests.data.files import rows
+from tests.disk import disk_full_after
+from torchls.data import Ratings, prepare, read_ratings, synthetic_ratings
+from torchls.data._preparing import spilled
+from torchls.data._reading.text import blocks
+from torchls.errors import DataError, InputError
+
+COUNT = 1500
+
+
+@pytest.fixture
+def small_pieces(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(spilled, "_SMALLEST_PIECE", 100)
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 8192)
+
+
+def log(seed=0, **changes):
+    """Shuffled, with many repeats and tied times, and one user who fills several pieces."""
+    draw = np.random.default_rng(seed).integers
+    columns = {
+        "user": draw(-20, 80, COUNT).clip(min=0) * 3,
+        "item": draw(0, 40, COUNT),
+        "rating": draw(1, 11, COUNT) / 2,
+        "timestamp": 10**9 + draw(0, 5, COUNT),
+        "weight": draw(0, 4, COUNT),
+    } | changes
+    columns = {name: cells for name, cells in columns.items() if cells is not None}
+    with open("log.csv", "w") as file:
+        for line in [columns, *zip(*columns.values(), strict=True)]:
+            print(*line, sep=",", file=file)
+    return "log.csv"
+
+
+def ending_in(cell, start=1):
+    """A column whose kind shows only in its last chunk."""
+    return [*(start + n % 97 for n in range(COUNT - 1)), cell]
+
+
+def outcome(source, name, **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        path = prepare(source, name, **options)._file.path
+    files = [each.read_bytes() for each in sorted(path.parent.glob(f"{name}*"))]
+    return [str(each.message) for each in caught], files
+
+
+def assert_same_with_a_budget(source, **options):
+    assert outcome(source, "a", memory_budget=1, **options) == outcome(source, "b", **options)
+
+
+@pytest.mark.parametrize("weight", ["none", "weight"])
+@pytest.mark.parametrize("repeats", ["auto", "last", "first", "mean", "sum", "keep"])
+def test_repeats_merge_alike(small_pieces, repeats, weight):
+    assert_same_with_a_budget(log(len(repeats)), repeats=repeats, weight=weight, holdout=0.2)
+
+
+KINDS = {
+    "no repeats": {"item": range(COUNT)},
+    "in order": {"user": np.arange(COUNT) // 30},
+    "clicks": {"rating": None, "timestamp": None, "weight": None},
+    "scattered ids": {"user": np.arange(COUNT) % 70 * 10**7},
+    "text ids": {"item": [f"é{n * n % 31}" for n in range(COUNT)]},
+    "late text id": {"user": ending_in("007")},
+    "late long id": {"user": ending_in(2**40)},
+    "late long time": {"timestamp": ending_in(2**32, 10**9)},
+    "late fine time": {"timestamp": ending_in(10**9 + 0.5, 10**9)},
+    "late bad time": {"timestamp": ending_in("soon", 10**9)},
+    "late bad line": {"rating": ending_in("five")},
+    "late empty rating": {"rating": ending_in("")},
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_files_read_alike(small_pieces, kind):
+    assert_same_with_a_budget(log(**KINDS[kind]), bad_lines="skip")
+
+
+def test_ratings_and_prepared_files_can_be_split_within_a_budget(small_pieces):
+    ratings = synthetic_ratings(300, 50, 900)
+    ratings = Ratings(
+        ratings.user_rows, ratings.item_rows, ratings.values.double(), times=range(900)
+    )
+    assert_same_with_a_budget(ratings, holdout=0.5)
+    prepare(ratings, "whole")
+    assert_same_with_a_budget("whole", holdout=0.001, seed=3)
+
+
+@pytest.mark.parametrize("budget", [None, "1kB"])
+def test_the_holdout_is_that_of_split(small_pieces, budget):
+    train, test = read_ratings(log(item=range(COUNT))).split(0.3, seed=4)
+    options = {"holdout": 0.3, "seed": 4, "memory_budget": budget}
+    assert rows(prepare("log.csv", "train", **options)) == rows(train)
+    assert rows(read_ratings("train.test")) == rows(test)
+    prepare("log.csv", "train", holdout_path="named", **options)
+    assert rows(read_ratings("named")) == rows(test)
+
+
+def test_refused_repeats_are_named_alike(small_pieces):
+    with pytest.raises(DataError) as expected:
+        read_ratings(log(), repeats="error")
+    with pytest.raises(DataError) as found:
+        prepare("log.csv", "out", repeats="error", memory_budget=1)
+    assert str(found.value) == str(expected.value)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"holdout": 1}, "below 1"),
+        ({"holdout": -0.1}, "at least 0"),
+        ({"holdout_path": "test"}, "set holdout"),
+        ({"holdout": 0.1, "holdout_path": "./out"}, "both parts"),
+        ({"holdout": 0.1, "holdout_path": "log.csv"}, "overwrite"),
+        ({"memory_budget": "lots"}, "512MB"),
+    ],
+)
+def test_bad_settings_are_refused_before_reading(small_pieces, options, message):
+    with pytest.raises(InputError, match=message):
+        prepare(log(rating=["x"] * COUNT), "out", **options)
+
+
+@pytest.mark.parametrize("room", [1000, 20_000])  # too little for scratch, or for the test part
+def test_a_full_disk_leaves_both_old_parts_and_no_scratch(small_pieces, tmp_path, room):
+    source = log(item=range(COUNT), user=[1] * COUNT, weight=None)
+    prepare(synthetic_ratings(9, 9, 20), "out", holdout=0.5)
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    with disk_full_after(room), pytest.raises(OSError, match="scratch" if room < 2000 else None):
+        prepare(source, "out", holdout=0.99, memory_budget=1)
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_memory_follows_the_budget_and_not_the_ratings(small_pieces, monkeypatch):
+    monkeypatch.setattr("torchls.data._preparing.array_file._PAGE", 1 << 16)
+    monkeypatch.setattr(spilled.blocks, "__defaults__", (4096,))
+    monkeypatch.setattr("torchls.data._converting.arrays.BLOCK", 4096)
+    users, items = np.random.default_rng(0).integers(1, 1000, (2, 200_000)).tolist()
+    with open("big.csv", "w") as file:
+        file.writelines(f"{user},{item},3\n" for user, item in zip(users, items, strict=True))
+    outcome(log(), "imports", memory_budget=1)
+    tracemalloc.start()
+    try:
+        with pytest.warns(match="repeated"):
+            prepare("big.csv", "out", memory_budget="1.5MB", holdout=0.1)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 1.5e6 < 12 * len(users)

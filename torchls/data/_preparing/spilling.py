@@ -1,0 +1,65 @@
+"""Reading a file into `SpilledRatings`."""
+
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+
+from torchls.data._converting.arrays import blocks
+from torchls.data._converting.options import Options
+from torchls.data._ids import Ids, factorize_integers
+from torchls.data._preparing.disk_arrays import DiskArray
+from torchls.data._preparing.spilled import Scratch, SpilledRatings
+from torchls.data._ratings import Ratings
+from torchls.data._reading.collect import Collector
+from torchls.data._reading.id_column import IdColumn
+from torchls.data._repeats import Merged
+
+
+class SpillingCollector(Collector):
+    """Keeps the columns in scratch files, and only the distinct ids in memory."""
+
+    def __init__(self, options: Options, scratch: Scratch) -> None:
+        super().__init__(options)
+        self._scratch = scratch
+        self._users, self._items = _SpilledIds(scratch), _SpilledIds(scratch)
+
+    def _new_column(self, dtype: Any) -> Any:
+        return DiskArray(self._scratch.folder, dtype)
+
+    def _as_ratings(self, user_ids: Ids, item_ids: Ids, **columns: Any) -> Ratings:
+        return SpilledRatings(user_ids, item_ids, self._scratch, **columns)
+
+    def _merge(self, ratings: Any, how: str, pool: Executor) -> Merged:
+        return ratings._merged(how)
+
+
+class _SpilledIds(IdColumn):
+    def __init__(self, scratch: Scratch) -> None:
+        super().__init__()
+        self._scratch = scratch
+        self._numbers: Any = DiskArray(scratch.folder, np.int32)
+
+    def finish(self) -> tuple[Ids, Any]:
+        numbers, rows = self._numbers, DiskArray(self._scratch.folder, np.int32)
+        del self._numbers  # its file goes on return
+        # Users and items are finished at the same time.
+        pieces = list(blocks(len(numbers), self._scratch.piece // 2))
+        if self._numbering is not None:
+            ids, row_of_code = self._numbering.finish()
+            for piece in pieces:
+                rows.append(row_of_code.take(numbers[piece]))
+            return ids, rows
+        distinct = np.zeros(0, dtype=np.int64)
+        for piece in pieces:
+            distinct = _union(distinct, factorize_integers(numbers[piece], overwrite=True)[0])
+        for piece in pieces:
+            found, codes = factorize_integers(numbers[piece], overwrite=True)
+            rows.append(distinct.searchsorted(found).astype(np.int32).take(codes))
+        return Ids._of(distinct), rows
+
+
+def _union(ascending: np.ndarray, more: np.ndarray) -> np.ndarray:
+    joined = np.concatenate([ascending, more])
+    joined.sort(kind="stable")  # which merges two sorted runs in one pass
+    return joined[np.r_[True, joined[1:] != joined[:-1]]]
