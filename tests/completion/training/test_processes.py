@@ -6,7 +6,9 @@ import signal
 import socket
 import subprocess
 import sys
+import zlib
 from dataclasses import replace
+from unittest import mock
 
 import pytest
 import torch
@@ -15,6 +17,7 @@ import torch.distributed as dist
 import torchls
 from tests.completion.fits import TRAINERS, pairs, small_split
 from tests.completion.training import processes
+from torchls.completion.training.fingerprint import describe
 from torchls.completion.training.half_step import HalfStep
 from torchls.completion.training.processes import Processes
 from torchls.completion.training.resources import Resources
@@ -173,6 +176,28 @@ def resume_from_own_paths(number, folder):
 
 def test_a_checkpoint_path_need_not_be_shared(tmp_path):
     run(resume_from_own_paths, 2, tmp_path)
+
+
+def checksum_a_share(number, folder):
+    train, _ = small_split()
+    weighted = torchls.Ratings(*pairs(train), train.values.double(), weights=train.values.abs())
+    together = Processes.join(torch.device("cpu"))
+    for ratings in (train, weighted, lopsided()):
+        expected = f"{len(ratings):,} ratings with checksum {ratings._fingerprint()}"
+        assert describe(ratings, together) == expected
+    with mock.patch("zlib.crc32", wraps=zlib.crc32) as crc32:
+        torchls.ALS(**SETTINGS).fit(train)
+    checked = sum(memoryview(call.args[0]).nbytes for call in crc32.call_args_list)
+    assert checked < 0.5 * 12 * len(train)
+
+    # One process may have the same ratings in a prepared file.
+    mixed = torchls.data.prepare(train, folder / "prepared") if number == 0 else train
+    torchls.ALS(**SETTINGS).fit(mixed, checkpoint=folder / "checkpoint")
+    torchls.ALS(**SETTINGS, distributed=False).fit(train, checkpoint=folder / "checkpoint")
+
+
+def test_each_process_checksums_only_a_share_of_the_ratings(tmp_path):
+    run(checksum_a_share, 3, tmp_path)
 
 
 def fit_beside_gpus(number):

@@ -25,22 +25,22 @@ class RowSource:
     def __init__(self, ratings: Ratings, side: Side) -> None:
         self._side = side
         self._prepared = ratings if isinstance(ratings, PreparedRatings) else None
-        self._whole = SparseRows(*ratings._grouped(side))
-        self.offsets = self._whole.offsets
-        self.entry_bytes = self._whole.columns.itemsize + self._whole.values.itemsize
+        # Mapping a whole side of a prepared file would check all of it.
+        self._whole = functools.cache(functools.partial(ratings._grouped, side))
+        self.offsets = (
+            self._whole().offsets if self._prepared is None else self._prepared._offsets(side)
+        )
+        self.entry_bytes = sum(part.itemsize for part in self.rows(0, 0)[1:] if part is not None)
 
     def rows(self, start: int, stop: int) -> SparseRows:
         """Some of the rows, in memory of their own; or all of them, as they lie."""
         if stop - start == len(self.offsets) - 1:
-            return self._whole
+            return self._whole()
         if self._prepared is not None:
-            return SparseRows(*self._prepared._read_rows(self._side, start, stop))
-        first, last = int(self.offsets[start]), int(self.offsets[stop])
-        return SparseRows(
-            self.offsets[start : stop + 1] - first,
-            self._whole.columns[first:last].clone(),
-            self._whole.values[first:last].clone(),
-        )
+            return self._prepared._read_rows(self._side, start, stop)
+        span = slice(int(self.offsets[start]), int(self.offsets[stop]))
+        entries = (None if part is None else part[span].clone() for part in self._whole()[1:])
+        return SparseRows(self.offsets[start : stop + 1] - span.start, *entries)  # type: ignore[arg-type]
 
     def loader(self, spans: Sequence[tuple[int, int]], device: torch.device) -> DataLoader:
         """Yields the rows from each (start, stop), in pinned memory if they are for a GPU."""
