@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 
+import torch
 from torch import Tensor
 
 from torchls.completion.training.resources import Resources
@@ -30,15 +31,18 @@ class BatchFeed:
         )
 
     def steps(self, problem: StepProblem, epoch: int) -> Iterable[tuple[int, Tensor | float]]:
-        """Train one epoch. Yields each batch's size and sum of squared errors."""
+        """Train one epoch. Yields each batch's size, and each window's sum of squared errors."""
         stepper, device = stepper_class(self._resources.backend)(problem), self._resources.device
         self._loader.set_epoch(epoch)
         windows = self._loader._windows()
         if self._loader._streams:
             windows = read_ahead(windows, lambda window: window.to(device), device)
         for window in windows:
-            for user_rows, item_rows, values in window.batches():
-                yield len(values), stepper.step(user_rows, item_rows, values)
+            errors = []
+            for batch in window.batches():
+                errors.append(stepper.step(*batch))
+                yield len(batch[0]), 0.0
+            yield 0, torch.stack(errors).sum()  # adding them one by one would be a launch each
 
 
 def _batch_size(count: int, resources: Resources) -> int:
