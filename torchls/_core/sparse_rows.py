@@ -26,6 +26,11 @@ class SparseRows(NamedTuple):
         )
         return cls(offsets.long(), columns.int(), values)
 
+    def entries_on(self, device: torch.device) -> "SparseRows":
+        """With all but the offsets on their way to `device`: the host plans by those."""
+        moved = (None if part is None else part.to(device, non_blocking=True) for part in self[1:])
+        return self._make([self.offsets, *moved])
+
 
 def group(
     rows: np.ndarray,

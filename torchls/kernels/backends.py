@@ -11,6 +11,8 @@ import torch
 from torchls.errors import BackendWarning, InputError
 
 BACKENDS = ("auto", "torch", "native", "triton")
+# A larger matrix would not fit in a program's registers, so Triton leaves it to the torch backend.
+TRITON_EXACT_RANKS = {torch.float32: 128, torch.float64: 64}
 
 _BUILD_REMEDY = "reinstall torchls with GCC or Clang and the Python headers present"
 

@@ -18,8 +18,7 @@ class Solver:
     def __init__(
         self, rows: SparseRows, device: torch.device, dtype: torch.dtype, work_bytes: int | None
     ) -> None:
-        moved = (None if part is None else part.to(device, non_blocking=True) for part in rows[1:])
-        self.rows = SparseRows._make([rows.offsets, *moved])
+        self.rows = rows.entries_on(device)
         self._by_length = RowsByLength(rows.offsets, device)
         self._work_bytes = work_bytes
 
