@@ -157,9 +157,14 @@ def _need_no_compiler() -> None:
     without a C compiler and Python's headers (pytorch issue 196977). Its own gradient formulas
     make such products, so where they could only fail, they go back to cuBLAS for good."""
     overrides = getattr(torch.backends, "python_native", None)
-    if overrides is None or "bmm" not in overrides.get_dsl_operations("triton"):
-        return
-    compilers = [os.environ["CC"]] if "CC" in os.environ else ["gcc", "clang"]
-    headers = Path(sysconfig.get_path("include"), "Python.h")
-    if not (any(map(shutil.which, compilers)) and headers.exists()):
+    if overrides and "bmm" in overrides.get_dsl_operations("triton") and not triton_can_build():
         overrides.disable_operations("bmm")
+
+
+def triton_can_build() -> bool:
+    """Triton compiles a Python module in C before its first launch."""
+    compilers = [os.environ["CC"]] if "CC" in os.environ else ["gcc", "clang"]
+    return (
+        any(map(shutil.which, compilers))
+        and Path(sysconfig.get_path("include"), "Python.h").exists()
+    )

@@ -4,7 +4,7 @@ import json
 import pytest
 import torch
 
-from tests.devices.triton_device import DEVICE, ENVIRONMENT, needs_triton
+from tests.devices.on_triton.device import DEVICE, ENVIRONMENT, needs_triton
 from torchls.cli._backend_trials import METHODS
 from torchls.kernels import backends
 from torchls.kernels.rows import on_native as rows_native

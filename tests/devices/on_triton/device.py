@@ -24,3 +24,8 @@ if _installed and not ENVIRONMENT.items() <= os.environ.items():
     with mock.patch.dict(os.environ, ENVIRONMENT):
         importlib.import_module("torchls.kernels.rows.on_triton")
         importlib.import_module("torchls.kernels.sgd.on_triton")
+
+
+def assert_agree(actual, expected, dtype):
+    tolerance = {torch.float32: 2e-4, torch.float64: 1e-10}[dtype]
+    torch.testing.assert_close(actual, expected, rtol=tolerance, atol=tolerance, check_device=False)
