@@ -1,8 +1,10 @@
 """The two-way map between raw ids and row numbers."""
 
 import re
+import uuid
+from bisect import bisect_left
 from collections.abc import Iterator, Mapping
-from functools import cached_property
+from contextlib import suppress
 from itertools import pairwise
 from typing import Any, overload
 
@@ -10,12 +12,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchls._core.lazy import lazy
 from torchls.data._converting.arrays import as_array, blocks
 from torchls.errors import DataError, ShapeError, StoredFileError
 
 RawId = int | str
 
 _INT64 = np.iinfo(np.int64)
+_FEW = 4  # ids, which Python finds sooner than NumPy
 _CACHED = 1 << 16  # entries of a block that stays in the cache
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
 
@@ -46,17 +50,7 @@ class Ids:
 
     def rows(self, raw: Any) -> Tensor:
         """Row numbers of raw ids, and -1 for unknown ones: an int64 tensor of `raw`'s shape."""
-        if raw is self:
-            return torch.arange(len(self))
-        asked = raw._array if isinstance(raw, Ids) else as_array(raw, keep_objects=True)
-        flat = normalized(asked.reshape(-1), "ids")
-        if _is_text(flat) or _is_text(self._array):
-            distinct, codes = _factorize(flat)
-            found = [self._row_of_text.get(str(one), -1) for one in distinct.tolist()]
-            rows = np.array(found, dtype=np.int64)[codes]
-        else:
-            rows = self._rows_of_integers(flat)
-        return torch.from_numpy(rows.reshape(asked.shape))
+        return torch.from_numpy(self._find(raw))
 
     def tolist(self) -> list[RawId]:
         """The ids in row order."""
@@ -96,6 +90,27 @@ class Ids:
         ids._array = distinct
         return ids
 
+    def _find(self, raw: Any) -> np.ndarray:
+        """`rows` as an array. A request's few ids skip the checks that only arrays need."""
+        if raw is self:
+            return np.arange(len(self))
+        types = set(map(type, raw)) if type(raw) is list else {object}
+        if _is_text(self._array):
+            if types <= {str, int}:
+                return np.array([self._row_of_text.get(str(one), -1) for one in raw], np.int64)
+        elif types == {int}:
+            if len(raw) <= _FEW:
+                return np.array([self._row_of_integer(one) for one in raw], np.int64)
+            with suppress(OverflowError):
+                return self._rows_of_integers(np.array(raw, np.int64))
+        asked = raw._array if isinstance(raw, Ids) else as_array(raw, keep_objects=True)
+        flat = normalized(asked.reshape(-1), "ids")
+        if _is_text(flat) or _is_text(self._array):
+            distinct, codes = _factorize(flat)
+            found = [self._row_of_text.get(str(one), -1) for one in distinct.tolist()]
+            return np.array(found, dtype=np.int64)[codes].reshape(asked.shape)
+        return self._rows_of_integers(flat).reshape(asked.shape)
+
     def _take(self, rows: Any) -> Any:
         """A list of raw ids in the shape of `rows`, or one id for one row."""
         index = as_array(rows)
@@ -132,20 +147,25 @@ class Ids:
         except (KeyError, TypeError, ValueError) as error:
             raise StoredFileError(f"the stored ids are damaged ({error}); restore a copy") from None
 
-    @cached_property
+    @lazy
     def _row_of_text(self) -> dict[str, int]:
         return {str(one): row for row, one in enumerate(self.tolist())}
 
-    @cached_property
+    @lazy
     def _sorted(self) -> tuple[np.ndarray, np.ndarray]:
         order = np.argsort(self._array, kind="stable")
         return self._array[order], order
+
+    def _row_of_integer(self, asked: int) -> int:
+        ascending, order = self._sorted
+        place = bisect_left(ascending.data, asked)
+        return order.item(place) if place < len(order) and ascending.item(place) == asked else -1
 
     def _rows_of_integers(self, asked: np.ndarray) -> np.ndarray:
         if len(self) == 0:
             return np.full(len(asked), -1, dtype=np.int64)
         ascending, order = self._sorted
-        places = np.searchsorted(ascending, asked).clip(max=len(self) - 1)
+        places = ascending[:-1].searchsorted(asked)
         return np.where(ascending[places] == asked, order[places], -1)
 
 
@@ -201,7 +221,7 @@ def _are_exact_integers(floats: np.ndarray) -> np.ndarray:
 def _one_id(entry: Any, what: str, position: int) -> RawId:
     if isinstance(entry, Tensor | np.ndarray) and entry.ndim == 0:
         entry = entry.item()
-    if isinstance(entry, str):
+    if isinstance(entry, str | uuid.UUID):
         return str(entry)
     if isinstance(entry, bytes):
         return entry.decode(errors="backslashreplace")

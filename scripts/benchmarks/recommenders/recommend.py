@@ -1,40 +1,89 @@
-"""Top 10 unseen items for every user, against implicit's `recommend` on the same factors."""
+"""Top 10 unseen items against implicit's `recommend`, on the same factors: for one known user, for
+one basket, and for all users."""
+
+import argparse
+import statistics
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
+import scipy.sparse
 from implicit.cpu.als import AlternatingLeastSquares
 from threadpoolctl import threadpool_limits
 
 import torchls
 from scripts.benchmarks import workload
-from scripts.benchmarks.timing import race, report
+from scripts.benchmarks.timing import report, seconds, take_turns
+
+ALPHA, REG = 2.0, 10.0
 
 
 def main() -> None:
     parser = workload.parser(__doc__, users=72_000, items=10_700, ratings=10_000_000, rank=64)
+    parser.add_argument("--requests", type=int, default=500, help="in each round")
+    parser.add_argument("--only", choices=["requests", "all"])
     args = parser.parse_args()
     ratings, _ = workload.set_up(args)
-    model = torchls.ALS(rank=args.rank, epochs=2, biases=False, device="cpu").fit(ratings)
-    seen = workload.as_csr(ratings)
+    # With these settings both libraries solve the same problem for a basket.
+    same_problem = {"confidence": "linear", "alpha": ALPHA, "reg": REG, "reg_per_rating": 0}
+    model = torchls.ImplicitALS(rank=args.rank, epochs=1, device="cpu", **same_problem).fit(ratings)
     with threadpool_limits(1, "blas"):  # or its constructor warns
-        peer = AlternatingLeastSquares(factors=args.rank, num_threads=args.threads)
+        peer = AlternatingLeastSquares(args.rank, REG, num_threads=args.threads)
     peer.user_factors = model.user_factors.detach().numpy()
     peer.item_factors = model.item_factors.detach().numpy()
-    users = np.arange(ratings.num_users)
-    lists = {}
+    seen = workload.as_csr(ratings)
+    if args.only != "all":
+        single_requests(model, peer, seen, args)
+    if args.only != "requests":
+        users = np.arange(ratings.num_users)
+        ours, theirs = partial(model.recommend, users), partial(peer.recommend, users, seen)
+        compare("top 10 for all users", [ours], [theirs], args)
 
-    def ours() -> None:
-        lists["torchls"] = model.recommend(users, k=10).items
 
-    def theirs(blas_threads: int) -> None:
+def single_requests(
+    model: torchls.Recommender,
+    peer: AlternatingLeastSquares,
+    seen: scipy.sparse.csr_matrix,
+    args: argparse.Namespace,
+) -> None:
+    """implicit is handed each user's sparse row ready made; torchls starts from raw ids."""
+    active = np.flatnonzero(np.diff(seen.indptr))
+    users = np.random.default_rng(0).choice(active, args.requests).tolist()
+    rows = [seen[user] for user in users]
+    ours = [partial(model.recommend, user) for user in users]
+    theirs = [partial(peer.recommend, *asked) for asked in zip(users, rows, strict=True)]
+    compare("one known user", ours, theirs, args)
+
+    ours = [
+        partial(model.recommend_for, [row.indices.tolist()], [row.data.tolist()]) for row in rows
+    ]
+    for row in rows:
+        row.data = 1 + ALPHA * row.data
+    theirs = [partial(peer.recommend, 0, row, recalculate_user=True) for row in rows]
+    compare(
+        f"one basket of {statistics.median(row.nnz for row in rows):g} items", ours, theirs, args
+    )
+
+
+def compare(
+    what: str, ours: Sequence[Callable], theirs: Sequence[Callable], args: argparse.Namespace
+) -> None:
+    """implicit advises one BLAS thread. It is also timed with all, and the better counts."""
+    last = {}
+
+    def median_seconds(name: str, calls: Sequence[Callable], blas_threads: int) -> float:
         with threadpool_limits(blas_threads, "blas"):
-            lists["implicit"] = peer.recommend(users, seen, N=10)[0]
+            times = [seconds(call) for call in calls[:-1]]
+            times.append(seconds(lambda: last.update({name: calls[-1]()})))
+        return statistics.median(times)
 
-    # implicit advises one BLAS thread. It is also timed with all of them, and the better counts.
-    rivals = {"torchls": ours, "one": lambda: theirs(1), "all": lambda: theirs(args.threads)}
-    times = race(rivals, args.rounds)
-    report("top 10 for all users", times["torchls"], "implicit", min(times["one"], times["all"]))
-    same = sum(set(a) == set(b) for a, b in zip(lists["torchls"], lists["implicit"], strict=True))
-    print(f"the same ten items for {same:,} of {len(users):,} users")
+    rivals = {"torchls": (ours, args.threads), "one": (theirs, 1), "all": (theirs, args.threads)}
+    turns = {name: partial(median_seconds, name, *rival) for name, rival in rivals.items()}
+    times = take_turns(turns, args.rounds)
+    report(what, times["torchls"], "implicit", min(times["one"], times["all"]))
+    pairs = zip(last["torchls"].items, np.atleast_2d(last["one"][0]), strict=True)
+    same = [set(a) == set(b) for a, b in pairs]
+    print(f"  the last call gave the same ten items in {sum(same):,} of {len(same):,} lists")
 
 
 if __name__ == "__main__":

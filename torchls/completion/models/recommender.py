@@ -89,7 +89,7 @@ class Recommender(Model):
         check_integer("k", k, 1)
         users = flat(users)
         with self._access:
-            rows = self._rows("user", users).numpy()
+            rows = self._find("user", users)
             limits = lists.unseen_by_users(self, rows, include_seen)
             askers = Askers("user", users, self.user_ids)
             limits = with_filters(limits, allowed, excluded, askers, self.item_ids)
@@ -250,7 +250,7 @@ class Recommender(Model):
         check_flags(plain=plain)
         raw_ids = flat(raw_ids)
         with self._access:
-            ids, rows = self._ids(side), self._rows(side, raw_ids).numpy()
+            ids, rows = self._ids(side), self._find(side, raw_ids)
             limits = lists.other_rows(self, side, rows)
             limits = with_filters(limits, *filters, Askers(side, raw_ids, ids), ids)
             return TopItems._of(ids, *lists.similar(self, side, rows, limits, k, plain))

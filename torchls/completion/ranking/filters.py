@@ -53,7 +53,7 @@ def _parsed(name: str, given: Any, askers: Askers, ids: Ids) -> Lists | np.ndarr
     if isinstance(given, Mapping):
         return _from_dict(name, given, askers, ids)
     if isinstance(given, Ratings):
-        rows = given.user_ids.rows(askers.raw_ids).numpy().reshape(-1)
+        rows = given.user_ids._find(askers.raw_ids)
         return _lists(id_lists.of_ratings(given, ids), rows)
     if id_lists.is_sparse(given):
         pattern = id_lists.of_sparse(name, given, ids)
@@ -73,7 +73,7 @@ def _parsed(name: str, given: Any, askers: Askers, ids: Ids) -> Lists | np.ndarr
 
 def _flat(name: str, given: Any, ids: Ids) -> np.ndarray:
     try:
-        return ids.rows(given).numpy().reshape(-1)
+        return ids._find(given).reshape(-1)
     except DataError as error:
         raise DataError(f"{name} must hold ids, but {error}") from None
 
@@ -97,7 +97,7 @@ def _from_dict(name: str, given: Mapping[Any, Any], askers: Askers, ids: Ids) ->
     if askers.ids is None and (Ids(askers.raw_ids).rows(owners) < 0).any():
         raise InputError(f"the keys of {name} must be the {askers.noun}s' positions, from 0")
     entries = [each if each is None or is_collection(each) else [each] for each in given.values()]
-    return _picked(name, entries, owners.rows(askers.raw_ids).numpy().reshape(-1), ids)
+    return _picked(name, entries, owners._find(askers.raw_ids), ids)
 
 
 def _picked(name: str, entries: list[Any], picks: np.ndarray, ids: Ids) -> Lists:
@@ -112,7 +112,7 @@ def _matrix_rows(name: str, height: int, askers: Askers) -> np.ndarray:
     """A matrix has a row for each asker, or for each id of their kind."""
     in_order = np.arange(len(askers.raw_ids))
     if askers.ids is not None and height == len(askers.ids):
-        by_id = askers.ids.rows(askers.raw_ids).numpy().reshape(-1)
+        by_id = askers.ids._find(askers.raw_ids)
         if height == len(in_order) and not np.array_equal(by_id, in_order):
             raise InputError(
                 f"the rows of {name} could be in the order asked or in the model's; ask for the "

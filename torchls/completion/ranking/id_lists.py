@@ -18,12 +18,14 @@ class Pattern(NamedTuple):
     offsets: np.ndarray  # int64
     rows: np.ndarray  # of the ids; -1 where unknown
     values: np.ndarray | None = None
+    weights: np.ndarray | None = None
 
     def keeping(self, kept: np.ndarray) -> "Pattern":
         if kept.all():
             return self
         offsets = np.concatenate([[0], kept.cumsum()])[self.offsets]
-        return Pattern(offsets, self.rows[kept], None if self.values is None else self.values[kept])
+        numbers = (None if part is None else part[kept] for part in self[2:])
+        return Pattern(offsets, self.rows[kept], *numbers)
 
 
 def is_collection(value: Any) -> bool:
@@ -35,6 +37,8 @@ def is_collection(value: Any) -> bool:
 
 def flat(values: Any) -> Any:
     """One value or many, as a list or as an array of one dimension."""
+    if type(values) in (int, str):
+        return [values]
     if isinstance(values, Ids):
         return values
     if not is_collection(values):
@@ -59,7 +63,7 @@ def joined(lists: Sequence[Any]) -> tuple[np.ndarray, list[Any]]:
 
 def of_lists(name: str, lists: Sequence[Any], ids: Ids) -> Pattern:
     offsets, entries = joined(lists)
-    rows = ids.rows(entries).numpy()
+    rows = ids._find(entries)
     if rows.ndim != 1:
         raise ShapeError(f"{name} is nested too deeply; give lists of ids")
     return Pattern(offsets, rows)
@@ -69,7 +73,8 @@ def of_ratings(ratings: Ratings, ids: Ids) -> Pattern:
     """A list for each of the ratings' users."""
     grouped = ratings._grouped("user")
     rows = ids.rows(ratings.item_ids).numpy()[grouped.columns.numpy()]
-    return Pattern(grouped.offsets.numpy(), rows, grouped.values.numpy())
+    weights = None if grouped.weights is None else grouped.weights.numpy()
+    return Pattern(grouped.offsets.numpy(), rows, grouped.values.numpy(), weights)
 
 
 def of_sparse(name: str, matrix: Any, ids: Ids) -> Pattern:

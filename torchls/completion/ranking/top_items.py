@@ -1,9 +1,9 @@
 """Ranked lists as users get them."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, Self
 
-import torch
 from torch import Tensor
 
 from torchls.data import Ids
@@ -27,8 +27,11 @@ class TopItems:
     @classmethod
     def _of(cls, ids: Ids, scores: Tensor, rows: Tensor) -> Self:
         """A score of -inf marks an empty place."""
-        scores, rows = scores.cpu(), rows.cpu()
-        filled = scores > -torch.inf
+        if scores.shape[0] == 1 and scores.tolist()[0][-1] > -math.inf:
+            return cls(ids._array[rows.numpy()].tolist(), [scores[0]])
+        filled = scores > -math.inf
+        if filled.all():
+            return cls(ids[rows], list(scores))
         lengths = filled.sum(dim=1)
         listed = ids[rows[filled]]
         ends = lengths.cumsum(0).tolist()

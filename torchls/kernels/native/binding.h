@@ -18,6 +18,11 @@ inline void require(bool holds, const std::string& otherwise) {
     if (!holds) throw std::invalid_argument(otherwise);
 }
 
+// Joins the message only if it is needed, as a call that takes microseconds would notice.
+inline void require(bool holds, const char* subject, const char* otherwise) {
+    if (!holds) throw std::invalid_argument(std::string(subject) + otherwise);
+}
+
 // Throws unless every index lies in [0, limit).
 inline void require_below(const std::int32_t* indices, Index count, Index limit, const char* what) {
     const auto bound = std::uint32_t(std::min<Index>(limit, Index(1) << 31));
@@ -42,7 +47,7 @@ public:
         if (object == Py_None) return;
         if (PyObject_GetBuffer(object, &view_, PyBUF_C_CONTIGUOUS | PyBUF_FORMAT) != 0) {
             PyErr_Clear();
-            throw std::invalid_argument(name_ + " must be a contiguous array");
+            throw std::invalid_argument(std::string(name) + " must be a contiguous array");
         }
         given_ = true;
     }
@@ -54,13 +59,13 @@ public:
     bool given() const { return given_; }
 
     Index size(int dimension) const {
-        require(given_ && dimension < view_.ndim, name_ + " has too few dimensions");
+        require(given_ && dimension < view_.ndim, name_, " has too few dimensions");
         return view_.shape[dimension];
     }
 
     template <class T>
     bool holds() const {
-        const char* codes = std::is_same_v<T, bool> ? "?" : std::is_integral_v<T> ? "ilq" : "fd";
+        const char* codes = std::is_same_v<T, bool> ? "?" : std::is_integral_v<T> ? "Bilq" : "fd";
         return given_ && view_.itemsize == sizeof(T) && std::strlen(view_.format) == 1 &&
                std::strchr(codes, view_.format[0]);
     }
@@ -68,15 +73,15 @@ public:
     // The data, once type, shape and alignment are right. T is const unless they will be written.
     template <class T>
     T* data(std::initializer_list<Index> shape) const {
-        require(holds<std::remove_const_t<T>>(), name_ + " has the wrong element type");
-        require(std::is_const_v<T> || !view_.readonly, name_ + " must be writable");
+        require(holds<std::remove_const_t<T>>(), name_, " has the wrong element type");
+        require(std::is_const_v<T> || !view_.readonly, name_, " must be writable");
         require(reinterpret_cast<std::uintptr_t>(view_.buf) % alignof(T) == 0,
-                name_ + " is not aligned");
+                name_, " is not aligned");
         const auto fits = [](Index wanted, Index found) {
             return wanted == kAny || wanted == found;
         };
         require(std::equal(shape.begin(), shape.end(), view_.shape, view_.shape + view_.ndim, fits),
-                name_ + " has the wrong shape");
+                name_, " has the wrong shape");
         return static_cast<T*>(view_.buf);
     }
 
@@ -86,7 +91,7 @@ public:
     }
 
 private:
-    std::string name_;
+    const char* name_;
     Py_buffer view_{};
     bool given_ = false;
 };
@@ -114,15 +119,23 @@ public:
 
     Buffer buffer(const char* name) const { return Buffer(find(name), name); }
 
+    // One array of an argument that is a tuple of them, or None.
+    Buffer buffer(const char* name, int position) const {
+        PyObject* tuple = find(name);
+        if (tuple == Py_None) return Buffer(tuple, name);
+        require(PyTuple_Check(tuple) && position < PyTuple_Size(tuple), name, " is too short a tuple");
+        return Buffer(PyTuple_GetItem(tuple, position), name);
+    }
+
     double number(const char* name) const {
         const double value = PyFloat_AsDouble(find(name));
-        require(!PyErr_Occurred(), std::string(name) + " must be a number");
+        require(!PyErr_Occurred(), name, " must be a number");
         return value;
     }
 
     int count(const char* name) const {
         const double value = number(name);
-        require(value >= 0 && value <= 1e9, std::string(name) + " must be from 0 to 1e9");
+        require(value >= 0 && value <= 1e9, name, " must be from 0 to 1e9");
         return int(value);
     }
 
@@ -142,7 +155,7 @@ public:
 private:
     PyObject* find(const char* name) const {
         PyObject* value = keywords_ ? PyDict_GetItemString(keywords_, name) : nullptr;
-        require(value != nullptr, std::string("the keyword argument ") + name + " is missing");
+        require(value != nullptr, name, " is missing from the keyword arguments");
         return value;
     }
 

@@ -2,6 +2,6 @@
 
 from torchls.kernels.top_k.on_torch import all_scores
 from torchls.kernels.top_k.problem import Limits, Lists, Scores, entries_of
-from torchls.kernels.top_k.search import top_k
+from torchls.kernels.top_k.search import fingerprint, top_k
 
-__all__ = ["Limits", "Lists", "Scores", "all_scores", "entries_of", "top_k"]
+__all__ = ["Limits", "Lists", "Scores", "all_scores", "entries_of", "fingerprint", "top_k"]

@@ -1,21 +1,45 @@
-"""The search on whichever backend suits the scores."""
+"""Chooses the backend by the tensors."""
 
+import functools
+import importlib
+from types import ModuleType
+
+import torch
 from torch import Tensor
 
 from torchls.errors import NonFiniteError
+from torchls.kernels.backends import has_native
 from torchls.kernels.top_k import on_torch
 from torchls.kernels.top_k.problem import Limits, Scores
+
+_NATIVE_DTYPES = (torch.float32, torch.float64, torch.int32, torch.int64)
 
 
 def top_k(scores: Scores, limits: Limits, k: int) -> tuple[Tensor, Tensor]:
     """The best scores and their keys, best first, as CPU tensors [queries, k].
 
-    `k` is at most the number of keys. Where too few keys are left, the scores end in -inf.
+    There is at least one query, and at least `k` keys. Where too few keys are left, the scores end
+    in -inf.
     """
-    values, keys, finite = on_torch.search(scores, limits, k)
+    values, keys, finite = (_native_for(scores.like) or on_torch).search(scores, limits, k)
     if not finite:
         raise NonFiniteError(
             "the model holds NaN or infinity, so items cannot be ranked; "
             "train again with a lower learning rate"
         )
     return values, keys
+
+
+def fingerprint(tensor: Tensor) -> bytes | None:
+    """A few bytes that change with the tensor's contents. None where there is no quick way."""
+    native = _native_for(tensor)
+    return None if native is None else native.fingerprint(tensor)
+
+
+def _native_for(tensor: Tensor) -> ModuleType | None:
+    return _native() if tensor.is_cpu and tensor.dtype in _NATIVE_DTYPES and has_native() else None
+
+
+@functools.cache
+def _native() -> ModuleType:
+    return importlib.import_module("torchls.kernels.top_k.on_native")

@@ -70,4 +70,5 @@ def _known_only(model: Model, pattern: Pattern) -> SparseRows:
     values = np.ones(len(pattern.rows), np.float32) if pattern.values is None else pattern.values
     model._check_values(values)
     arrays = pattern.offsets, pattern.rows.astype(np.int32), values
-    return SparseRows(*map(torch.from_numpy, arrays))
+    weights = None if pattern.weights is None else torch.from_numpy(pattern.weights)
+    return SparseRows(*map(torch.from_numpy, arrays))._replace(weights=weights)

@@ -6,29 +6,27 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from torchls.kernels.top_k import fingerprint
+
 Value = TypeVar("Value")
 
 
 class Cache:
     """Values that follow the contents of the tensors from which they were computed.
 
-    Contents are compared, because writes through `.data` or NumPy leave no other trace.
+    Contents are compared, because writes through `.data` or NumPy leave no other trace. That takes
+    one pass over the tensor, and a copy of it where the native kernels do not apply.
     """
 
     def __init__(self) -> None:
-        self._entries: dict[Hashable, tuple[Any, Any]] = {}
+        self._entries: dict[Hashable, tuple[Any, Tensor | None, Any]] = {}
 
     def get(self, name: Hashable, source: Tensor, compute: Callable[[], Value]) -> Value:
         """`compute()`, or what it gave before. `name` holds whatever else it depends on."""
-        source = source.detach()
-        stamp, value = self._entries.get(name, (None, None))
-        if stamp is None or not _same(stamp, source):
-            stamp = source.clone()
+        stamp = fingerprint(source), source.shape, source.dtype, source.device
+        old_stamp, copy, value = self._entries.get(name, (None, None, None))
+        if stamp != old_stamp or not (copy is None or torch.equal(copy, source)):
             with torch.inference_mode(False), torch.no_grad():
-                value = compute()
-            self._entries[name] = stamp, value
+                copy, value = None if stamp[0] else source.clone(), compute()
+            self._entries[name] = stamp, copy, value
         return value
-
-
-def _same(copy: Tensor, source: Tensor) -> bool:
-    return (copy.dtype, copy.device) == (source.dtype, source.device) and torch.equal(copy, source)

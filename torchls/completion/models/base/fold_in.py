@@ -29,7 +29,7 @@ def fold_in(model: Model, ratings: Ratings, side: str, append: bool) -> None:
             model._add_ids(ratings.user_ids, ratings.item_ids)
             users = model.user_ids.rows(ratings.user_ids)[ratings.user_rows]
             items = model.item_ids.rows(ratings.item_ids)[ratings.item_rows]
-            _learn(model, Entries(users, items, ratings.values), uses, append)
+            _learn(model, Entries(users, items, ratings.values, ratings.weights), uses, append)
     except BaseException:
         vars(model).update(before)
         raise

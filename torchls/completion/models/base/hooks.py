@@ -145,7 +145,11 @@ class Model(nn.Module, ABC):
 
     def _rows(self, side: Side, raw_ids: Any) -> Tensor:
         """-1 where unknown."""
-        return torch.from_numpy(self._learned(side, self._ids(side).rows(raw_ids).numpy().ravel()))
+        return torch.from_numpy(self._find(side, raw_ids))
+
+    def _find(self, side: Side, raw_ids: Any) -> np.ndarray:
+        """`_rows` as an array."""
+        return self._learned(side, self._ids(side)._find(raw_ids).ravel())
 
     def _learned(self, side: Side, rows: np.ndarray) -> np.ndarray:
         """`rows`, with -1 for those of which nothing is known."""

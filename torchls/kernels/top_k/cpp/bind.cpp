@@ -1,0 +1,198 @@
+// Checks a search's buffers, shares it out among threads, and merges what they find.
+#include <pthread.h>
+
+#include "binding.h"
+#include "problem.h"
+#include "threads.h"
+
+namespace torchls {
+namespace {
+
+constexpr Index kAny = Buffer::kAny;
+constexpr Index kFewestThreadProducts = 1 << 18;  // less work is done before a thread has woken
+constexpr Index kShortlistShare = 16;             // scattered keys cost so much more than a scan
+
+// Searches that run at once, as in a threaded server, already keep the cores busy.
+class Running {
+public:
+    ~Running() { --count_; }
+    int threads(int most, double products) const {
+        return int(std::clamp(products / kFewestThreadProducts, 1.0, double(others_ ? 1 : most)));
+    }
+    static void forget() { count_ = 0; }
+
+private:
+    static inline std::atomic<int> count_{0};
+    const int others_ = count_++;
+};
+
+[[maybe_unused]] const int forgets_at_fork = pthread_atfork(nullptr, nullptr, Running::forget);
+
+// A tuple of offsets, columns and a third array, or None.
+class Triple {
+public:
+    Triple(const Arguments& arguments, const char* name)
+        : offsets_(arguments.buffer(name, 0)),
+          columns_(arguments.buffer(name, 1)),
+          third_(arguments.buffer(name, 2)) {}
+
+    Lists lists(Index queries) const {
+        return offsets_.given() ? Lists{pattern(), third_.data<const Index>({queries})} : Lists{};
+    }
+
+    template <class T>
+    Sparse<T> sparse() const {
+        if (!offsets_.given()) return {};
+        return {pattern(), third_.data<const T>({columns_.size(0)})};
+    }
+
+private:
+    Pattern pattern() const {
+        require(offsets_.size(0) > 0, "offsets must not be empty");
+        return {offsets_.data<const Index>({kAny}), columns_.data<const std::int32_t>({kAny}),
+                offsets_.size(0) - 1, columns_.size(0)};
+    }
+
+    const Buffer offsets_, columns_, third_;
+};
+
+template <class T>
+struct Results {
+    Index count;
+    T* values;
+    Index* keys;
+    const T* query_biases;
+    T shift, scale;
+};
+
+// Returns whether the query's bias is finite.
+template <class T>
+bool write_best(Entry<T>* found, Index size, Index k, Index query, const Results<T>& results) {
+    std::sort(found, found + size, [](const auto& a, const auto& b) { return a.beats(b); });
+    const T bias = results.query_biases ? results.query_biases[query] : 0;
+    for (Index n = 0; n < k; ++n) {
+        results.values[query * k + n] = results.shift + results.scale * (found[n].score + bias);
+        results.keys[query * k + n] = found[n].key;
+    }
+    return std::isfinite(bias) && std::isfinite(results.shift + results.scale);
+}
+
+// Threads take blocks of queries, or where those are too few, parts of the keys.
+template <class T>
+bool run_search(const Search<T>& search, const Results<T>& results, const Kernels<T>& kernels,
+                int most_threads) {
+    const Running running;
+    const Index count = results.count, k = search.k;
+    const Index tried = search.shortlist ? search.shortlist->size() : search.num_keys;
+    const int threads = running.threads(most_threads, double(count) * tried * (search.rank + 2));
+    const Index blocks = (count + kMostBlockQueries - 1) / kMostBlockQueries;
+    const Index parts = blocks && blocks < threads ? threads : 1, stride = parts * k;
+    std::vector<Entry<T>> heaps(count * stride, {-std::numeric_limits<T>::infinity(), 0});
+    std::atomic<bool> finite{true};
+    const auto write = [&](Span queries) {
+        for (Index query = queries.begin; query < queries.end; ++query) {
+            if (!write_best(&heaps[query * stride], stride, k, query, results)) finite = false;
+        }
+    };
+    run_tasks<Workspace<T>>(blocks * parts, threads, [&](Index task, Workspace<T>& workspace) {
+        const Index first = task / parts * kMostBlockQueries, part = task % parts;
+        const Block<T> block{{first, std::min(first + kMostBlockQueries, count)},
+                             {search.num_keys * part / parts, search.num_keys * (part + 1) / parts},
+                             &heaps[first * stride + part * k],
+                             stride};
+        if (!kernels.search_block(search, block, workspace)) finite = false;
+        if (parts == 1 && finite) write(block.queries);
+    });
+    if (parts > 1 && finite) write({0, count});
+    return finite;
+}
+
+bool make_shortlist(const bool* offered, Index num_keys, std::vector<std::int32_t>& shortlist) {
+    if (!offered || std::count(offered, offered + num_keys, true) * kShortlistShare > num_keys) {
+        return false;
+    }
+    for (Index key = 0; key < num_keys; ++key) {
+        if (offered[key]) shortlist.push_back(key);
+    }
+    return true;
+}
+
+template <class T>
+void search_as(const Arguments& arguments, const Buffer& values) {
+    const Buffer queries = arguments.buffer("queries"), keys = arguments.buffer("keys"),
+                 key_biases = arguments.buffer("key_biases"),
+                 query_biases = arguments.buffer("query_biases"),
+                 dense_links = arguments.buffer("dense_links"), offered = arguments.buffer("offered"),
+                 vouched = arguments.buffer("vouched"), best = arguments.buffer("best");
+    const Triple sources(arguments, "sources"), links(arguments, "links"),
+        hidden(arguments, "hidden"), more_hidden(arguments, "more_hidden"),
+        allowed(arguments, "allowed");
+    const Index count = values.size(0), k = values.size(1), rank = keys.given() ? keys.size(1) : 0;
+    const Index num_keys = Index(arguments.number("num_keys"));
+    require(1 <= k && k <= num_keys && num_keys < Index(1) << 31, "k or num_keys is out of range");
+    Search<T> search{num_keys,
+                     rank,
+                     k,
+                     keys.given() ? queries.data<const T>({count, rank}) : nullptr,
+                     keys.data_or_null<const T>({num_keys, rank}),
+                     key_biases.data_or_null<const T>({num_keys}),
+                     sources.sparse<T>(),
+                     links.sparse<T>(),
+                     dense_links.data_or_null<const T>({kAny, num_keys}),
+                     {hidden.lists(count), more_hidden.lists(count)},
+                     allowed.lists(count),
+                     offered.data_or_null<const bool>({num_keys}),
+                     vouched.data_or_null<const bool>({num_keys}),
+                     nullptr};
+    if (search.dense_links) search.links.num_rows = dense_links.size(0);
+    const Results<T> results{count,
+                             values.data<T>({count, k}),
+                             best.data<Index>({count, k}),
+                             query_biases.data_or_null<const T>({count}),
+                             T(arguments.number("shift")),
+                             T(arguments.number("scale"))};
+    const Kernels<T>& kernels = arguments.instruction_set().kernels<T>();
+    const int threads = std::max(arguments.count("threads"), 1);
+    bool finite;
+    {
+        const WithoutGil unlocked;
+        std::vector<std::int32_t> shortlist;
+        if (make_shortlist(search.offered, num_keys, shortlist)) search.shortlist = &shortlist;
+        finite = run_search(search, results, kernels, threads);
+    }
+    if (!finite && count) results.keys[0] = -1;
+}
+
+void bind_search(const Arguments& arguments) {
+    const Buffer values = arguments.buffer("values");
+    (values.holds<double>() ? search_as<double> : search_as<float>)(arguments, values);
+}
+
+// The parts do not depend on the threads, and the last takes the bytes beyond whole steps.
+void bind_fingerprint(const Arguments& arguments) {
+    const Buffer data = arguments.buffer("data"), found = arguments.buffer("parts");
+    const auto* bytes = data.data<const std::uint8_t>({kAny});
+    auto* marks = found.data<std::int64_t>({kAny});
+    const Index size = data.size(0), steps = size / kFingerprintStep, parts = found.size(0) - 1;
+    require(parts > 0, "parts must have room for two numbers");
+    const auto fingerprint = arguments.instruction_set().kernels<float>().fingerprint;
+    const int most_threads = std::max(arguments.count("threads"), 1);
+    const WithoutGil unlocked;
+    const Running running;
+    run_tasks<int>(parts, running.threads(most_threads, size / 4.0), [&](Index part, int) {
+        const Index begin = steps * part / parts, end = steps * (part + 1) / parts;
+        marks[part] = fingerprint(bytes + begin * kFingerprintStep, end - begin);
+    });
+    std::uint8_t rest[kFingerprintStep]{};
+    std::copy(bytes + steps * kFingerprintStep, bytes + size, rest);
+    marks[parts] = fingerprint(rest, 1);
+}
+
+}  // namespace
+
+TORCHLS_MODULE(
+    method<bind_search>("search",
+                        "Find each query's best keys. The first is -1 if a score is not finite."),
+    method<bind_fingerprint>("fingerprint", "Sum up an array's bytes in a few numbers."))
+
+}  // namespace torchls
