@@ -34,7 +34,8 @@ def measure(name: str, *arguments: object) -> None:
         _, status, usage = os.wait4(child.pid, 0)
     if status:
         sys.exit(f"{name} failed")
-    line = f"{name}: {time.perf_counter() - start:.0f} s, {usage.ru_maxrss * 1024 / 1e9:.2f} GB"
+    line = f"{name}: {time.perf_counter() - start:.1f} s, {usage.ru_utime + usage.ru_stime:.1f} s "
+    line += f"of CPU, {usage.ru_maxrss * 1024 / 1e9:.2f} GB"
     if output.startswith(b"{"):
         result = json.loads(output)
         epoch = statistics.median(epoch["seconds"] for epoch in result["history"])

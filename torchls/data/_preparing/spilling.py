@@ -43,19 +43,20 @@ class _SpilledIds(IdColumn):
     def finish(self) -> tuple[Ids, Any]:
         numbers, rows = self._numbers, DiskArray(self._scratch.folder, np.int32)
         del self._numbers  # its file goes on return
-        # Users and items are finished at the same time.
-        pieces = list(blocks(len(numbers), self._scratch.piece // 2))
+        pieces = list(blocks(len(numbers), self._scratch.piece))
         if self._numbering is not None:
             ids, row_of_code = self._numbering.finish()
             for piece in pieces:
                 rows.append(row_of_code.take(numbers[piece]))
             return ids, rows
-        distinct = np.zeros(0, dtype=np.int64)
+        distinct, spans = np.zeros(0, dtype=np.int64), []
         for piece in pieces:
-            distinct = _union(distinct, factorize_integers(numbers[piece], overwrite=True)[0])
-        for piece in pieces:
-            found, codes = factorize_integers(numbers[piece], overwrite=True)
-            rows.append(distinct.searchsorted(found).astype(np.int32).take(codes))
+            found, rows[piece] = factorize_integers(numbers[piece], overwrite=True)
+            distinct = _union(distinct, found)
+            spans.append(slice(piece.start, piece.start + len(found)))
+            numbers[spans[-1]] = found  # the piece's own ids are no longer needed
+        for piece, span in zip(pieces, spans, strict=True):
+            rows[piece] = distinct.searchsorted(numbers[span]).astype(np.int32).take(rows[piece])
         return Ids._of(distinct), rows
 
 
