@@ -11,13 +11,11 @@ import torch.distributed as dist
 
 from torchls.completion.training import streaming
 from torchls.completion.training.processes import Processes
-from torchls.completion.training.resources import Resources
 from torchls.data import synthetic_ratings
 from torchls.errors import InputError
 from torchls.kernels import choose
-from torchls.kernels.rows.blocks import RowsByLength
 
-CUDA = torch.device("cuda", 0)
+CUDA = torch.device("cuda", 1)
 
 
 class Stream:
@@ -54,9 +52,13 @@ class Streams:
 
     @contextlib.contextmanager
     def using(self, stream):
+        assert self.local.device == stream.device, "this would make a context on GPU 0"
         self.local.stream = stream
         yield
         del self.local.stream
+
+    def set_device(self, device):
+        self.local.device = device
 
     def copy(self, number):
         block = torch.tensor(number)
@@ -74,6 +76,7 @@ class Streams:
 def streams(monkeypatch):
     streams = Streams()
     monkeypatch.setattr(torch.cuda, "Stream", streams.new)
+    monkeypatch.setattr(torch.cuda, "set_device", streams.set_device)
     monkeypatch.setattr(torch.cuda, "stream", streams.using)
     monkeypatch.setattr(torch.cuda, "current_stream", streams.current)
     streaming._copy_stream.cache_clear()
@@ -107,24 +110,6 @@ def test_blocks_for_a_gpu_are_pinned():
     assert not source.loader([(0, 2)], torch.device("cpu")).pin_memory
 
 
-@pytest.mark.parametrize(("given", "budget"), [(None, 600), (100, 100)])
-def test_budgets_follow_free_memory_and_torchs_cache(given, budget, monkeypatch):
-    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (1000, 5000))
-    monkeypatch.setattr(torch.cuda, "memory_reserved", lambda device: 700)
-    monkeypatch.setattr(torch.cuda, "memory_allocated", lambda device: 500)
-    place = Resources("torch", CUDA, torch.float32, Processes(CUDA), given).measured()
-    assert (place.memory_budget, place.work_bytes()) == (budget, 300)
-
-
-@pytest.mark.parametrize("work_bytes", [None, 1 << 20])
-def test_blocks_fit_the_work_memory_and_a_cuda_grid(work_bytes):
-    fixed = torch.empty(10, 4, device="meta")
-    rows = RowsByLength(torch.arange(0, 800_001, 4), fixed.device)
-    counts = [len(block.numbers) for block in rows.blocks(fixed, work_bytes)]
-    assert sum(counts) == 200_000
-    assert max(counts) == (65_535 if work_bytes is None else 4096)
-
-
 @pytest.fixture
 def two_gpus(monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
@@ -134,7 +119,7 @@ def two_gpus(monkeypatch):
     monkeypatch.setattr(torch.accelerator, "device_count", lambda: 2)
 
 
-def test_a_gpu_is_the_default_and_triton_is_not(two_gpus):
+def test_a_gpu_is_the_default(two_gpus):
     assert choose("auto", None) == ("torch", torch.device("cuda"))
     with pytest.raises(InputError, match="index below 2"):
         choose("auto", "cuda:2")

@@ -122,8 +122,7 @@ def test_a_half_step_waits_only_for_its_outcome(trainer, users, memory_budget, d
 
     monkeypatch.setattr(HalfStep, "solve", watched)
     one_epoch(trainer, device, users, memory_budget=memory_budget)
-    # Whether any row was singular, and the errors.
-    assert found == 2 * [["aten._local_scalar_dense.default", "aten._to_copy.default"]]
+    assert found == 2 * [["aten._to_copy.default"]]
 
 
 @pytest.mark.parametrize("memory_budget", [None, 800], ids=["held", "streamed"])

@@ -70,8 +70,10 @@ class HalfStep:
             for solver, part in zip(self._solvers(), parts, strict=True)
         ]
         errors, unsolved = (torch.cat(pieces) for pieces in zip(*outcomes, strict=True))
-        if problem.penalized and not unsolved.any():
-            return errors
+        if problem.penalized:
+            errors = errors.masked_fill_(unsolved, torch.nan).cpu()  # one wait tells both
+            if not errors.isnan().any():
+                return errors
         blocks = zip(self._solvers(), parts, outcomes, strict=True)
         return torch.cat(
             [finish(solver.rows, problem, part, outcome) for solver, part, outcome in blocks]

@@ -77,6 +77,8 @@ def read_ahead(
     remaining = iter(blocks)
 
     def fetch(spent: list[Placed], work_done: torch.cuda.Event | None) -> list[Placed]:
+        if work is not None:
+            torch.cuda.set_device(work.device)  # or a new thread would make a context on GPU 0
         if work_done is not None:
             work_done.synchronize()
         spent.clear()

@@ -18,6 +18,7 @@ from torchls.data._ratings import Ratings, check_ratings
 from torchls.errors import InputError
 
 _WINDOW = 2**18  # ratings gathered at once from memory: enough to hide the cost of a call
+_DEVICE_WINDOWS = 32  # in a pass on a GPU, where calls cost more; fewer would take too much room
 _HELD_BYTES = 32  # for a rating that is held whole: its columns, and room to shuffle
 # For a rating of a window: reading and shuffling it, while the two windows before are still in use.
 WINDOW_BYTES = 100
@@ -74,6 +75,8 @@ class RatingsLoader(DataLoader):
         part = _Shard(ratings, *shard)
         self._streams = budget is not None and part.size * _HELD_BYTES > budget
         window = _WINDOW
+        if self._device.type != "cpu":
+            window = max(window, part.size // _DEVICE_WINDOWS)
         if budget is not None and self._streams:
             window = budget // WINDOW_BYTES
             if window < min(batch_size, part.size):

@@ -15,6 +15,9 @@ Batch = tuple[Tensor, ...]  # user rows, item rows, values, and weights if there
 
 # A window of a file mixes this many pieces from random places in it.
 _PIECES_PER_WINDOW = 32
+# CUDA's `randperm` sorts random keys, which takes 48 bytes a number. So a GPU takes the ratings in
+# interleaved parts, and shuffles each part among its own places.
+_DEVICE_PARTS, _FEWEST_IN_PARTS = 8, 2**12
 
 
 class Window(NamedTuple):
@@ -48,7 +51,7 @@ class Source(Dataset[Window]):
 
 
 class HeldRatings(Source):
-    """Ratings in memory, on any device. Every order of them is equally likely."""
+    """Ratings in memory, on any device. On the CPU, every order of them is equally likely."""
 
     def __init__(self, columns: Batch) -> None:
         self._columns = columns
@@ -113,7 +116,14 @@ def _order(count: int, seed: int | None, device: torch.device) -> Tensor:
     if seed is None:
         return torch.arange(count, dtype=dtype, device=device)
     generator = torch.Generator(device).manual_seed(seed)
-    return torch.randperm(count, generator=generator, dtype=dtype, device=device)
+    if device.type == "cpu" or count < _FEWEST_IN_PARTS:
+        return torch.randperm(count, generator=generator, dtype=dtype, device=device)
+    order = torch.empty(count, dtype=dtype, device=device)
+    for first in range(_DEVICE_PARTS):
+        part = order[first::_DEVICE_PARTS]
+        part.copy_(torch.randperm(len(part), generator=generator, dtype=dtype, device=device))
+        part.mul_(_DEVICE_PARTS).add_(first)
+    return order
 
 
 def _gather(columns: Batch, order: Tensor, batch_sizes: list[int]) -> Window:

@@ -4,6 +4,7 @@ Tensors here are cut with `narrow` and `index_select`: unlike `[]`, those work o
 tensors that test this code where there is no GPU.
 """
 
+import bisect
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchls._core.sparse_rows import SparseRows
+from torchls._core.sparse_rows import SparseRows, row_offsets
 from torchls.kernels.rows.problem import RowProblem, Unknowns
 
 _CPU_BLOCK_BYTES = 8 << 20  # small enough for the cache
@@ -19,6 +20,8 @@ _DEVICE_BLOCK_BYTES = 1 << 30
 _COPIES_PER_BLOCK = 4  # the gathered factors and their temporaries
 _MOST_ROWS = 2**16 - 1  # the height of a CUDA grid, past which batched routines have failed
 _LEAST_FILLED = 0.75  # a block's shortest row over its longest
+# On a GPU, working through so much padding costs about as much as launching another block.
+_DEVICE_PADDING_BYTES = 64 << 20
 
 
 class Piece(NamedTuple):
@@ -77,6 +80,7 @@ class RowsByLength:
         lengths, order = lengths[numbers].sort(descending=True, stable=True)
         numbers = numbers[order]
         self._negated_lengths = (-lengths).numpy()  # ascending, as searchsorted needs
+        self._offsets = row_offsets(lengths).numpy()
         self.numbers, self.starts, self.lengths = (
             part.to(device, non_blocking=True) for part in (numbers, offsets[numbers], lengths)
         )
@@ -87,17 +91,31 @@ class RowsByLength:
         """No block has rows both of more than `cut` entries and of at most so many."""
         rank = fixed.shape[1]
         factors_per_block = _block_bytes(fixed.device, work_bytes) // (rank * fixed.itemsize)
+        padding = 0 if fixed.is_cpu else _DEVICE_PADDING_BYTES // (rank * fixed.itemsize)
         start = 0
         while start < len(self._negated_lengths):
             longest = -int(self._negated_lengths[start])
-            shortest = max(int(np.ceil(longest * _LEAST_FILLED)), (cut + 1) * (longest > cut))
-            similar = int(self._negated_lengths.searchsorted(-shortest, side="right")) - start
+            similar = self._similar(start, (cut + 1) if longest > cut else min(longest, 1), padding)
             count = min(similar, most_rows, max(1, factors_per_block // max(longest, rank)))
             numbers, starts, lengths = (
                 part.narrow(0, start, count) for part in (self.numbers, self.starts, self.lengths)
             )
             yield Block(numbers, starts, lengths, longest, max(factors_per_block, rank))
             start += count
+
+    def _similar(self, start: int, shortest: int, padding: int) -> int:
+        """How many rows from `start` on may share a block: those of about its length, or as many
+        as take no more than `padding` entries of it."""
+        longest, offsets = -int(self._negated_lengths[start]), self._offsets[start:]
+        lengths = -shortest, -int(np.ceil(longest * _LEAST_FILLED))
+        allowed, alike = self._negated_lengths.searchsorted(lengths, side="right") - start
+        if padding:
+            counts = range(1, allowed + 1)
+            fitting = bisect.bisect(
+                counts, padding, key=lambda n: n * longest - offsets[n] + offsets[0]
+            )
+            alike = max(alike, fitting)
+        return int(min(allowed, alike))
 
 
 def _block_bytes(device: torch.device, work_bytes: int | None) -> int:
