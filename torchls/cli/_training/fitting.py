@@ -19,9 +19,9 @@ def fit(
 ) -> tuple["Recommender", dict[str, Any]]:
     """The model, and what --json reports of its training."""
     from torchls.completion.auto import narrated_by
-    from torchls.kernels import choose
 
-    method, (backend, device) = method_name(args), choose(trainer.backend, trainer.device)
+    resources = trainer._suited(parts.train, trainer._resources())
+    method, backend, device = method_name(args), resources.backend, resources.device
     rank = f" at rank {trainer.rank}" if hasattr(trainer, "rank") else ""
     console.say(
         f"Training {method}{rank} on {len(parts.train):,} ratings ({backend} backend, {device})."

@@ -3,8 +3,10 @@
 from abc import abstractmethod
 from dataclasses import dataclass
 
+import torch
+
 from torchls._core.checks import check_choice, check_integer
-from torchls._core.sides import SIDES
+from torchls._core.sides import SIDES, other
 from torchls.completion.models.factorization import MatrixFactorization
 from torchls.completion.models.objective import Objective
 from torchls.completion.trainers.factorizing import FactorizingTrainer
@@ -14,10 +16,11 @@ from torchls.completion.training.run import Run
 from torchls.data import Ratings
 
 _MAX_CG_STEPS = 10_000
-# An exact solve costs no more than a few CG steps up to this rank...
-_EXACT_RANK = 16
-# ...and an exact epoch of so many multiplications takes about a hundredth of a second.
-_EXACT_PRODUCTS = 2**28
+# An exact solve costs no more than a few CG steps up to this rank. A GPU multiplies more for each
+# byte that it reads, and an exact solve reads a quarter of what CG does.
+_EXACT_RANK, _DEVICE_EXACT_RANK = 16, 64
+# An exact epoch of so many multiplications is over in about a hundredth of a second.
+_EXACT_PRODUCTS, _DEVICE_EXACT_PRODUCTS = 2**28, 2**33
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,14 +44,18 @@ class AlternatingTrainer(FactorizingTrainer):
     def _objective(self) -> Objective: ...
 
     def _start(self, train: Ratings, model: MatrixFactorization, resources: Resources) -> Run:
-        return _AlternatingRun(train, model, resources, 0 if self._exact(train) else self.cg_steps)
+        cg_steps = 0 if self._exact(train, resources.device) else self.cg_steps
+        return _AlternatingRun(train, model, resources, cg_steps)
 
-    def _exact(self, train: Ratings) -> bool:
+    def _kernel_method(self, train: Ratings, device: torch.device) -> str:
+        return "exact" if self._exact(train, device) else "cg"
+
+    def _exact(self, train: Ratings, device: torch.device) -> bool:
         if self.solver != "auto":
             return self.solver == "cholesky"
-        rows = train.num_users + train.num_items
-        products = (len(train) + rows * self.rank // 6) * self.rank**2
-        return self.rank <= _EXACT_RANK or products <= _EXACT_PRODUCTS
+        if device.type == "cpu":
+            return self.rank <= _EXACT_RANK or self._products(train) <= _EXACT_PRODUCTS
+        return self.rank <= _DEVICE_EXACT_RANK or self._products(train) <= _DEVICE_EXACT_PRODUCTS
 
 
 class _AlternatingRun(Run):
@@ -61,10 +68,12 @@ class _AlternatingRun(Run):
         targets = model._objective.targets
         self._half_steps = {side: HalfStep(train, side, resources, targets) for side in SIDES}
         self.figure = model._objective.figure
+        self._mean, self._scale = float(model.mean), float(model.scale)  # reading waits for a GPU
 
     def epoch(self, number: int) -> float:
         model = self._model
         for side, half_step in self._half_steps.items():
-            problem = model._row_problem(side, self._cg_steps)
+            fixed = model._table(other(side))
+            problem = model._objective.problem(side, fixed, self._mean, self._scale, self._cg_steps)
             squared_error = half_step.solve(problem, model._table(side))
-        return model._objective.loss(squared_error / self._count, float(model.scale))
+        return model._objective.loss(squared_error / self._count, self._scale)

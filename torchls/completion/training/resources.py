@@ -6,6 +6,7 @@ import torch
 
 from torchls._core.memory import free_bytes
 from torchls.completion.training.processes import Processes
+from torchls.kernels.backends import has_native
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,13 @@ class Resources:
         if self.memory_budget is None and (free := free_bytes(self.device)) is not None:
             return replace(self, memory_budget=free // 2)
         return self
+
+    def native(self) -> "Resources | None":
+        """The same on the native backend, if that is built and no other process takes part."""
+        if self.processes.count > 1 or not has_native():
+            return None
+        cpu = torch.device("cpu")
+        return replace(self, backend="native", device=cpu, processes=Processes(cpu))
 
     def work_bytes(self) -> int | None:
         """The room for a kernel's temporary tensors."""

@@ -53,8 +53,10 @@ class Trainer(ABC, Generic[Model]):
 
     Args:
         seed: Fixes the result on a given backend and machine; on CUDA, up to rounding.
-        backend: "auto", "torch", "native" or "triton". "auto" is native on the CPU, else torch.
-        device: By default CUDA where there is one, else the CPU.
+        backend: "auto", "torch", "native" or "triton". "auto" is native on the CPU. On CUDA it is
+            Triton where a check on that GPU finds it right and faster, and else torch.
+        device: By default CUDA where there is one, else the CPU. Left to the default, little data
+            is trained on the CPU, and the model is then moved.
         dtype: `torch.float32` or `torch.float64`.
         memory_budget: Bytes, or a size like "512MB". Ratings beyond it are streamed in blocks.
         distributed: Train together with the other processes, where torchrun or the program has
@@ -177,6 +179,10 @@ class Trainer(ABC, Generic[Model]):
         backend, device = choose(self.backend, self.device)
         processes = Processes.join(device, self.timeout) if self.distributed else Processes(device)
         return Resources(backend, processes.device, self.dtype, processes, self._budget_bytes())
+
+    def _suited(self, train: Ratings, resources: Resources) -> Resources:
+        """What to train on, where the settings leave a choice that depends on the work."""
+        return resources
 
     def _budget_bytes(self) -> int | None:
         budget = self.memory_budget
