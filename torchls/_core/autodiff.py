@@ -37,7 +37,7 @@ def full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments,
     @functools.wraps(function)
     def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         # As a decorator, `disable` would import the compiler, which takes seconds.
-        if torch.compiler.is_compiling():
+        if torch.compiler.is_dynamo_compiling():
             return torch.compiler.disable(exactly)(*args, **kwargs)
         return exactly(*args, **kwargs)
 
@@ -107,7 +107,7 @@ def untracked(function: Callable[..., Sequence[Any]], *values: Any) -> tuple[Any
 
 def on_plain_tensor(function: Callable[[Tensor], Any], tensor: Tensor) -> Any:
     """`untracked` for one tensor of any shape, and one result, which need not be a tensor."""
-    if torch.compiler.is_compiling():
+    if torch.compiler.is_dynamo_compiling():
         return torch.compiler.disable(on_plain_tensor)(function, tensor)
     return untracked(lambda plain: [function(plain)], tensor)[0]
 

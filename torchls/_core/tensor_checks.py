@@ -6,7 +6,6 @@ Checks of type and shape are free and always run. `refuse`, `check_finite` and
 
 from collections.abc import Sequence
 
-import numpy
 import torch
 from torch import Tensor
 
@@ -73,11 +72,22 @@ def check_shape(name: str, tensor: Tensor, *sizes: int) -> None:
 
 def broadcast_batch(**batch_shapes: Sequence[int]) -> torch.Size:
     """The common batch shape, as in `broadcast_batch(A=A.shape[:-2], b=b.shape[:-1])`."""
-    try:
-        return torch.Size(numpy.broadcast_shapes(*batch_shapes.values()))  # torch's imports SymPy
-    except ValueError:
-        shapes = ", ".join(f"{name} has {tuple(shape)}" for name, shape in batch_shapes.items())
-        raise ShapeError(f"the batch dimensions do not broadcast: {shapes}") from None
+    # NumPy's function would fix symbolic sizes, and torch's imports SymPy.
+    common = [1] * max(map(len, batch_shapes.values()), default=0)
+    for shape in batch_shapes.values():
+        for dim, size in enumerate(shape, start=len(common) - len(shape)):
+            if common[dim] == 1:
+                common[dim] = size
+            elif size != 1 and size != common[dim]:
+                shapes = ", ".join(f"{name} has {tuple(of)}" for name, of in batch_shapes.items())
+                raise ShapeError(f"the batch dimensions do not broadcast: {shapes}")
+    return torch.Size(common)
+
+
+def same_shape(first: Sequence[int], second: Sequence[int]) -> bool:
+    """Compared from the end, so that a symbolic batch size is looked at only if it matters."""
+    pairs = zip(first[::-1], second[::-1], strict=False)
+    return len(first) == len(second) and not any(one != other for one, other in pairs)
 
 
 def check_vectors(name: str, matrix: Tensor, check: bool, **vectors: tuple[Tensor, int]) -> None:
@@ -142,7 +152,7 @@ def check_symmetric(name: str, matrix: Tensor) -> None:
         uneven.flatten(-2).any(-1),
         NotPositiveDefiniteError,
         f"{name} is not symmetric",
-        f"pass ({name} + {name}.mT) / 2 if the difference is only rounding",
+        f"pass ({name} + {name}.mH) / 2 if the difference is only rounding",
     )
 
 
