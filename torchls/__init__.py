@@ -9,10 +9,12 @@ if TYPE_CHECKING:
     from torchls import data, errors, linalg, nn, solvers, stats
     from torchls.completion import (
         ALS,
+        EASE,
         SGD,
         Auto,
         Gibbs,
         ImplicitALS,
+        ItemKNN,
         MatrixFactorization,
         Recommender,
         TopItems,
@@ -34,10 +36,12 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ALS",
+    "EASE",
     "SGD",
     "Auto",
     "Gibbs",
     "ImplicitALS",
+    "ItemKNN",
     "MatrixFactorization",
     "Ratings",
     "Recommender",

@@ -23,8 +23,10 @@ def check_seed(seed: object) -> None:
     check_integer("seed", seed, 0, 2**63 - 1)
 
 
-def check_number(name: str, value: object, *, positive: bool = False) -> None:
-    """`value` is a finite number that is not negative, nor zero if `positive`."""
+def check_number(
+    name: str, value: object, *, positive: bool = False, high: float = math.inf
+) -> None:
+    """`value` is a finite number that is not negative, nor zero if `positive`, nor above `high`."""
     if not isinstance(value, numbers.Real) or isinstance(value, bool):
         raise InputError(f"{name} must be a number, not {value!r}")
     number = float(value)
@@ -32,6 +34,8 @@ def check_number(name: str, value: object, *, positive: bool = False) -> None:
         raise NonFiniteError(f"{name} must be finite, not {value!r}")
     if number < 0 or (positive and number == 0):
         raise InputError(f"{name} must be {'above' if positive else 'at least'} 0, not {value!r}")
+    if number > high:
+        raise InputError(f"{name} must be at most {high:g}, not {value!r}")
 
 
 def check_choice(name: str, value: object, choices: Sequence[object]) -> None:

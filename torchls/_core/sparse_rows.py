@@ -69,6 +69,22 @@ def row_offsets(counts: Tensor) -> Tensor:
     return torch.cat([counts.new_zeros(1), counts.cumsum(0)])
 
 
+def row_sums(rows: SparseRows, column_values: Tensor | None = None) -> Tensor:
+    """Each row's sum of weight times column value, in float64. What is None counts as 1."""
+    lengths = np.diff(rows.offsets.numpy())
+    sums = lengths.astype(np.float64)
+    if rows.weights is None and column_values is None:
+        return torch.from_numpy(sums)
+    for start, stop in block_spans(rows.offsets, 0, len(sums), 2**20):
+        span = slice(int(rows.offsets[start]), int(rows.offsets[stop]))
+        terms = 1 if rows.weights is None else rows.weights.numpy()[span]
+        if column_values is not None:
+            terms = terms * column_values.numpy()[rows.columns.numpy()[span]]
+        places = np.arange(stop - start).repeat(lengths[start:stop])
+        sums[start:stop] = np.bincount(places, terms, stop - start)
+    return torch.from_numpy(sums)
+
+
 def shard_bounds(offsets: Tensor, shards: int) -> list[int]:
     """Where each of `shards` runs of rows with about equally many entries starts, then the end."""
     cuts = [int(offsets[-1]) * shard // shards for shard in range(1, shards)]

@@ -4,15 +4,17 @@ from torchls.completion.auto import Auto
 from torchls.completion.loading import load
 from torchls.completion.models import MatrixFactorization, Recommender
 from torchls.completion.ranking import TopItems
-from torchls.completion.trainers import ALS, SGD, Gibbs, ImplicitALS
+from torchls.completion.trainers import ALS, EASE, SGD, Gibbs, ImplicitALS, ItemKNN
 from torchls.completion.training import Trainer
 
 __all__ = [
     "ALS",
+    "EASE",
     "SGD",
     "Auto",
     "Gibbs",
     "ImplicitALS",
+    "ItemKNN",
     "MatrixFactorization",
     "Recommender",
     "TopItems",

@@ -41,7 +41,14 @@ def choose(backend: str, device: torch.device | str | None) -> tuple[str, torch.
 @functools.cache
 def has_native() -> bool:
     try:
-        for extension in ("_cpu", "rows._cpu", "sgd._cpu", "small_solves._cpu"):
+        for extension in (
+            "_cpu",
+            "rows._cpu",
+            "dense._cpu",
+            "neighbors._cpu",
+            "sgd._cpu",
+            "small_solves._cpu",
+        ):
             importlib.import_module(f"torchls.kernels.{extension}")
     except ImportError:
         return False

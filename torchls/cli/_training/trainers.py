@@ -23,7 +23,15 @@ from torchls.errors import InputError
 if TYPE_CHECKING:
     from torchls.completion import Trainer
 
-METHODS = {"auto": "Auto", "als": "ALS", "sgd": "SGD", "gibbs": "Gibbs", "implicit": "ImplicitALS"}
+METHODS = {
+    "auto": "Auto",
+    "als": "ALS",
+    "sgd": "SGD",
+    "gibbs": "Gibbs",
+    "implicit": "ImplicitALS",
+    "itemknn": "ItemKNN",
+    "ease": "EASE",
+}
 RATING_METHODS = ("als", "sgd", "gibbs")
 
 AUTO_SETTINGS = (
@@ -47,6 +55,9 @@ SETTINGS = (
     Option("cg_steps", count, "steps of the cg solver (als, implicit)"),
     Option("confidence", str, "how a value weighs (implicit)", choices=["log", "linear"]),
     Option("alpha", number, "how much more an observed pair weighs (implicit)", "X"),
+    Option("popularity", number, "how far to discount popular items (implicit, itemknn)", "X"),
+    Option("activity", number, "how far to discount active users (implicit, itemknn)", "X"),
+    Option("neighbors", number, "weight of the links between items in a score (implicit)", "X"),
     Option("learning_rate", number, "size of the steps (sgd)", "X"),
     Option("batch_size", count, "ratings in a mini-batch (sgd)"),
     Option("full_batch", bool, "alternating gradient descent on all the ratings at once (sgd)"),

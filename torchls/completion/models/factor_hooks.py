@@ -161,6 +161,8 @@ class FactorModel(Recommender):
         factors[numbers] = solved.factors
         if biases is not None and solved.biases is not None:
             biases[numbers] = solved.biases
+        task = self._task(side, numbers, rows)
+        self._parts = {name: part.learned(task) for name, part in self._parts.items()}
 
     def _task(self, side: Side, numbers: Tensor | None, rows: SparseRows) -> RowTask:
         fixed, scaling = self._table(other(side)), (self.mean.item(), self.scale.item())
@@ -170,6 +172,8 @@ class FactorModel(Recommender):
 
     def _solved(self, side: Side, numbers: Tensor | None, rows: SparseRows) -> Unknowns:
         task = self._task(side, numbers, rows)
+        for part in self._parts.values():
+            task = part.prepared(task)
         for part in self._parts.values():
             if (solved := part.solve(task)) is not None:
                 return solved

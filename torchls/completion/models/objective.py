@@ -48,14 +48,22 @@ class Objective:
         return loss if self.implicit else loss**0.5 * scale
 
     def problem(
-        self, side: Side, fixed: Unknowns, mean: float, scale: float, cg_steps: int = 0
+        self,
+        side: Side,
+        fixed: Unknowns,
+        mean: float,
+        scale: float,
+        cg_steps: int = 0,
+        shared_gram: Tensor | None = None,
     ) -> RowProblem:
-        """The problem of one side's rows, given the other side's."""
+        """One side's problem, given the other side's rows and perhaps their Gram matrix."""
+        if self.implicit and shared_gram is None:
+            shared_gram = gram(fixed.factors)
         penalty = self.reg[SIDES.index(side)]
         return RowProblem(
             fixed=fixed.factors,
             fixed_biases=fixed.biases,
-            shared_gram=gram(fixed.factors) if self.implicit else None,
+            shared_gram=shared_gram,
             shift=mean,
             scale=self.alpha if self.implicit else 1 / scale,
             penalty=penalty,

@@ -4,9 +4,10 @@ from abc import abstractmethod
 from dataclasses import dataclass
 
 import torch
+from torch import Tensor
 
 from torchls._core.checks import check_choice, check_integer
-from torchls._core.sides import SIDES, other
+from torchls._core.sides import SIDES, Side, other
 from torchls.completion.models.factorization import MatrixFactorization
 from torchls.completion.models.objective import Objective
 from torchls.completion.trainers.factorizing import FactorizingTrainer
@@ -14,6 +15,7 @@ from torchls.completion.training.half_step import HalfStep
 from torchls.completion.training.resources import Resources
 from torchls.completion.training.run import Run
 from torchls.data import Ratings
+from torchls.kernels.rows import RowProblem, Unknowns
 
 _MAX_CG_STEPS = 10_000
 # An exact solve costs no more than a few CG steps up to this rank. A GPU multiplies more for each
@@ -44,8 +46,11 @@ class AlternatingTrainer(FactorizingTrainer):
     def _objective(self) -> Objective: ...
 
     def _start(self, train: Ratings, model: MatrixFactorization, resources: Resources) -> Run:
-        cg_steps = 0 if self._exact(train, resources.device) else self.cg_steps
-        return _AlternatingRun(train, model, resources, cg_steps)
+        return AlternatingRun(train, model, resources, self._steps(train, resources.device))
+
+    def _steps(self, train: Ratings, device: torch.device) -> int:
+        """Of CG, or 0 for exact solves."""
+        return 0 if self._exact(train, device) else self.cg_steps
 
     def _kernel_method(self, train: Ratings, device: torch.device) -> str:
         return "exact" if self._exact(train, device) else "cg"
@@ -58,7 +63,7 @@ class AlternatingTrainer(FactorizingTrainer):
         return self.rank <= _DEVICE_EXACT_RANK or self._products(train) <= _DEVICE_EXACT_PRODUCTS
 
 
-class _AlternatingRun(Run):
+class AlternatingRun(Run):
     _model: MatrixFactorization
 
     def __init__(
@@ -71,9 +76,11 @@ class _AlternatingRun(Run):
         self._mean, self._scale = float(model.mean), float(model.scale)  # reading waits for a GPU
 
     def epoch(self, number: int) -> float:
-        model = self._model
         for side, half_step in self._half_steps.items():
-            fixed = model._table(other(side))
-            problem = model._objective.problem(side, fixed, self._mean, self._scale, self._cg_steps)
-            squared_error = half_step.solve(problem, model._table(side))
-        return model._objective.loss(squared_error / self._count, self._scale)
+            squared_error = half_step.solve(*self._task(side))
+        return self._model._objective.loss(squared_error / self._count, self._scale)
+
+    def _task(self, side: Side, shared_gram: Tensor | None = None) -> tuple[RowProblem, Unknowns]:
+        model, settings = self._model, (self._mean, self._scale, self._cg_steps, shared_gram)
+        problem = model._objective.problem(side, model._table(other(side)), *settings)
+        return problem, model._table(side)

@@ -5,12 +5,23 @@ import math
 from dataclasses import dataclass
 from typing import ClassVar
 
-from torchls._core.checks import check_choice
+from torch import Tensor
+
+from torchls._core.checks import check_choice, check_number
+from torchls._core.sides import Side, other
 from torchls.completion.models.factorization import MatrixFactorization
 from torchls.completion.models.objective import Objective, user_item_pair
-from torchls.completion.trainers.alternating import AlternatingTrainer
+from torchls.completion.models.parts.discounts import Discounts
+from torchls.completion.models.parts.neighbors import LARGEST_EXPONENT, Neighbors, Rule
+from torchls.completion.trainers.alternating import AlternatingRun, AlternatingTrainer
+from torchls.completion.trainers.rotation import Rotation
 from torchls.completion.training.resources import Resources
+from torchls.completion.training.run import Run
+from torchls.completion.training.trainer import Job
 from torchls.data import Ratings
+from torchls.kernels.rows import RowProblem, Unknowns
+
+_HIGHEST_PLAIN_RANK = 32  # up to which CG's products with the whole Gram matrix cost little
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,7 +29,8 @@ class ImplicitALS(AlternatingTrainer):
     """Confidence-weighted factorization of implicit feedback (Hu, Koren and Volinsky, 2008).
 
     A pair's preference is 1 if its value v is positive, and 0 if v is negative, zero or missing.
-    With n a user's or item's number of values, it minimizes
+    Repeated rows of a pair add up, and a rating's weight multiplies its confidence beyond 1.
+    With n a user's or item's number of values, or the sum of their weights, it minimizes
 
         sum over all pairs of confidence * (preference - p_u'q_i)^2
           + sum over users and items of (reg + reg_per_rating * n) |factor|^2.
@@ -29,17 +41,33 @@ class ImplicitALS(AlternatingTrainer):
             is 1 + alpha * |v|. A missing pair has confidence 1.
         alpha: How much more an observed pair weighs.
         reg: One penalty, or a (user, item) pair.
+        reg_per_rating: A further penalty for each of a row's values.
         solver: "auto", "cholesky" or "cg" with `cg_steps`, as for `ALS`.
-
-    `fit` and docs/recommenders.md describe the settings that all trainers share.
+        popularity: From 0 to 2. A pair's confidence beyond 1 is proportional to its item's n to
+            the power of minus this. Its mean stays as it is.
+        activity: The same for the user's n.
+        neighbors: Add this times a score from the links between items, those of `ItemKNN`. It
+            does not change the factors.
     """
 
     confidence: str = "log"
     alpha: float = 2.0
     reg: float | tuple[float, float] = 10.0
     reg_per_rating: float = 0.2
+    popularity: float = 0.0
+    activity: float = 0.0
+    neighbors: float = 0.0
 
     _needs_values: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_number("popularity", self.popularity, high=LARGEST_EXPONENT)
+        check_number("activity", self.activity, high=LARGEST_EXPONENT)
+        check_number("neighbors", self.neighbors)
+
+    def _fit(self, job: Job) -> MatrixFactorization:
+        return super()._fit(job.counted())
 
     def _objective(self) -> Objective:
         check_choice("confidence", self.confidence, ("log", "linear"))
@@ -58,3 +86,43 @@ class ImplicitALS(AlternatingTrainer):
             typical = mean if low >= 0 else math.hypot(mean, std)
             model._objective = dataclasses.replace(model._objective, log_unit=typical or 1.0)
         return model
+
+    def _start(self, train: Ratings, model: MatrixFactorization, resources: Resources) -> Run:
+        like = model.user_factors.detach()
+        if self.activity or self.popularity:
+            exponents = float(self.activity), float(self.popularity)
+            model._attach(Discounts.learn(train, *exponents, like))
+        if self.neighbors:
+            links = Neighbors.learn(train, Rule(), resources.backend, like)
+            model._attach(links.weighted(self.neighbors))
+        return _ImplicitRun(train, model, resources, self._steps(train, resources.device))
+
+
+class _ImplicitRun(AlternatingRun):
+    """At high ranks the model's tables stay turned between epochs, which changes no score."""
+
+    def __init__(
+        self, train: Ratings, model: MatrixFactorization, resources: Resources, cg_steps: int
+    ) -> None:
+        super().__init__(train, model, resources, cg_steps)
+        objective = model._objective
+        is_penalized = objective.reg_per_rating > 0 or min(objective.reg) > 0
+        turns = cg_steps and is_penalized and model.rank > _HIGHEST_PLAIN_RANK
+        self._rotation = Rotation(model, resources) if turns else None
+
+    def state(self) -> dict[str, Tensor]:
+        return super().state() | ({"rotation": self._rotation.total} if self._rotation else {})
+
+    def conclude(self) -> None:
+        if self._rotation:
+            self._rotation.undo()
+
+    def _task(self, side: Side, shared_gram: Tensor | None = None) -> tuple[RowProblem, Unknowns]:
+        rotation, discounts = self._rotation, self._model._parts.get(Discounts.name)
+        problem, unknowns = super()._task(side, rotation.prepare(side) if rotation else None)
+        if rotation:
+            problem = dataclasses.replace(problem, exact_length=rotation.exact_length)
+        if isinstance(discounts, Discounts):
+            problem = dataclasses.replace(problem, column_weights=discounts.weights(other(side)))
+            unknowns = unknowns._replace(row_weights=discounts.weights(side))
+        return problem, unknowns

@@ -13,6 +13,7 @@ from torchls.errors import StoredFileError
 
 _KIND = "checkpoint"
 _VERSION = 2
+_NOT_IN_FORMAT_1 = ("rotation", "best.rotation")  # they keep their starting values
 _REMEDY = "use the same ratings and settings, or another checkpoint path"
 
 _SEARCH = "Auto's search"
@@ -103,6 +104,7 @@ def _restore(path: StrPath, identity: dict[str, Any], state: dict[str, Tensor]) 
     if _SEARCH in identity and _SEARCH in stored_identity and not history:
         return []  # only the search has run, and it has checked the file
     _require_same_fit(path, stored_identity, json.loads(json.dumps(identity)))
+    stored = {name: state[name] for name in _NOT_IN_FORMAT_1 if name in state} | stored
     if _layout(stored) != _layout(state):
         raise StoredFileError(f"{path} holds other tensors than this fit has; {_REMEDY}")
     for name, tensor in state.items():

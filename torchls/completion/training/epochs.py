@@ -79,7 +79,7 @@ class EpochLoop:
                 bar.update()
         for name, tensor in self._best.items():
             self._state[name].copy_(tensor)
-        self._run.publish()
+        self._run.conclude()
 
     def _train_epoch(self) -> dict[str, float]:
         history = self._model.history

@@ -29,6 +29,10 @@ class Run(ABC):
     def publish(self) -> None:  # noqa: B027
         """Bring the model up to date with the state, unless the state is the model's own."""
 
+    def conclude(self) -> None:
+        """The same, for the last time."""
+        self.publish()
+
 
 def epoch_seed(seed: int, epoch: int, *streams: int) -> int:
     """An independent seed for each epoch, and for each further stream within it."""

@@ -17,7 +17,7 @@ from torchls.completion.training.fingerprint import describe, outline
 from torchls.completion.training.processes import Processes
 from torchls.completion.training.resources import Resources
 from torchls.data import Ratings
-from torchls.data.internal import check_ratings, for_training
+from torchls.data.internal import as_counts, check_ratings, for_training
 from torchls.errors import DataError, InputError
 from torchls.kernels import BACKENDS, choose
 
@@ -45,6 +45,13 @@ class Job:
     start: Recommender | None
     resources: Resources
     marks: dict[str, Any] = dataclasses.field(default_factory=dict)  # for its checkpoint to keep
+    given: Ratings | None = None  # `train` before `counted`, which is what a checkpoint names
+
+    def counted(self) -> "Job":
+        """With the values of a repeated pair added up, as clicks are."""
+        return dataclasses.replace(
+            self, train=for_training(as_counts(self.train)), given=self.train
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -162,7 +169,8 @@ class Trainer(ABC, Generic[Model]):
             **job.marks,
             **{name: getattr(self, name) for name in names if name not in _FREE_SETTINGS},
         }
-        data = {"the training data": job.train, "the validation data": job.valid}
+        train = job.train if job.given is None else job.given
+        data = {"the training data": train, "the validation data": job.valid}
         if processes.count > 1:
             outlines = [outline(each, processes) for each in data.values()]
             shared = [identity, outlines, getattr(self, "epochs", None), job.checkpoint is None]

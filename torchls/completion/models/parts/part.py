@@ -47,6 +47,14 @@ class Part(ABC):
         """After `model.to()`. `convert` moves any tensor, and casts the floating-point ones."""
         return self
 
+    def prepared(self, task: RowTask) -> RowTask:
+        """The task of a fold-in or of baskets, with what this part adds to it."""
+        return task
+
+    def learned(self, task: RowTask) -> "Part":
+        """After the task's rows have been folded in. This one is left as it is."""
+        return self
+
     def solve(self, task: RowTask) -> Unknowns | None:
         """The rows of a fold-in or of baskets, or None to leave them to the objective."""
         return None

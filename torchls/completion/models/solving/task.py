@@ -29,6 +29,7 @@ class RowTask(NamedTuple):
     scale: float
     seen: Seen  # as before the fold-in
     cache: Cache
+    emphasis: Tensor | None = None  # [entries]: multiplies the extra confidence of a click
 
     def compact(self) -> "RowTask":
         """The same task, in which `fixed` has just one row for each entry, if that is fewer."""
