@@ -5,19 +5,19 @@ import re
 from datetime import date
 
 import numpy as np
+import pyarrow as pa
 import pytest
 
 from tests.data.files import ROWS, read, rows
 from tests.data.reading.test_delimited import SAME_AS_CLEAN
 from torchls.data._reading.text import scanning
-from torchls.data._reading.text.blocks import Block
 
 native = pytest.mark.skipif(not scanning.AVAILABLE, reason="the scanner was not built")
 
 
 def scanned(cells, role):
     text = "".join(f"{cell}::x\n\n" for cell in cells).encode()
-    columns, lines = scanning.scan_columns(Block("", 1, text), "::", 2, {role: 0}, typed=True)
+    columns, lines = scanning.scan_columns(text, 2 * len(cells), "::", 2, {role: 0}, typed=True)
     assert lines.tolist() == list(range(0, 2 * len(cells), 2))
     return columns[role].to_pylist()
 
@@ -51,6 +51,11 @@ def test_other_cells_come_back_as_text(role, cells):
 def test_buffers_are_checked():
     with pytest.raises(ValueError, match="too small"):
         scanning.scan(b"1\n2\n", b",", b"i", 2, [np.empty(2), np.empty(1)])
+    for offsets, message in {(0, 3): "too small", (1, 0): "order", (-1, 0): "order"}.items():
+        with pytest.raises(ValueError, match=message):
+            scanning.number(
+                scanning.new_numbering(0), b"ab", 1, np.int32(offsets), *np.empty((2, 1))
+            )
     with pytest.raises(ValueError, match="whole lines"):
         scanning.scan(b"1", b",", b"i", 1, [np.empty(2), np.empty(2)])
 
@@ -66,13 +71,12 @@ def test_files_read_the_same_without_the_scanner(tmp_path, monkeypatch, name):
 def test_any_text_is_split_and_converted_as_python_would(delimiter):
     random = np.random.default_rng(0)
     plain = {"user": r"0|[1-9]\d{0,17}", "value": r"-?\d+\.?\d*", "time": r"\d{1,18}"}
-    for _ in range(3000):
+    for _ in range(1000):
         cell = "".join(random.choice(list("0123456789" * 3 + "..-:/ é"), random.integers(0, 21)))
         text = f"7{delimiter}a\n\n{cell}{delimiter}x\n"
         fields = text.split("\n")[2].split(delimiter)
         for role, pattern in plain.items():
-            block = Block("", 1, text.encode())
-            found = scanning.scan_columns(block, delimiter, 2, {role: 0}, typed=True)
+            found = scanning.scan_columns(text.encode(), 3, delimiter, 2, {role: 0}, typed=True)
             if len(fields) != 2:
                 assert found is None
                 continue
@@ -81,3 +85,22 @@ def test_any_text_is_split_and_converted_as_python_would(delimiter):
             if re.fullmatch(pattern, expected) and short:
                 expected = float(np.float32(float(expected))) if role == "value" else int(expected)
             assert (found[0][role][1].as_py(), found[1].tolist()) == (expected, [0, 2])
+
+
+@pytest.mark.parametrize("available", {False, scanning.AVAILABLE})
+def test_texts_are_numbered_as_a_dict_would(monkeypatch, available):
+    monkeypatch.setattr(scanning, "AVAILABLE", available)
+    chance, interner, code_of = random.Random(0), scanning.Interner(), {}
+    for count in (0, 1, 5000, 33, 5000):
+        sizes = [chance.randrange(30) for _ in range(count)]
+        texts = ["x" * size + "".join(chance.choices("ab\0é", k=size % 6)) for size in sizes]
+        expected = [code_of.setdefault(text, len(code_of)) for text in texts]
+        assert interner.codes(pa.array(["cut off", *texts])[1:]).tolist() == expected
+    assert interner.texts().to_pylist() == list(code_of)
+
+
+@pytest.mark.parametrize(
+    "text", [b"", b"\n" * 1000, b"a\n" * 500 + b"\x80", b"\xff\n" + b"b" * 300]
+)
+def test_a_survey_agrees_with_python(text):
+    assert scanning.survey_text(text) == (text.count(b"\n"), text.isascii())

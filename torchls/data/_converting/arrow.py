@@ -34,6 +34,11 @@ def from_numpy(array: np.ndarray) -> pa.Array:
     return pa.Array.from_buffers(kind, len(array), [None, pa.py_buffer(data)])
 
 
+def as_scalar(text: str) -> pa.Scalar:
+    offsets = pa.py_buffer(np.array([0, len(text.encode())], dtype=np.int32))
+    return pa.StringArray.from_buffers(1, offsets, pa.py_buffer(text.encode()))[0]
+
+
 def lengths(cells: pa.Array) -> np.ndarray:
     return to_numpy(pc.binary_length(cells))
 

@@ -40,7 +40,7 @@ class Tally:
         self._first_bad = self._first_bad or chunk.first_bad
         self._first_empty = self._first_empty or chunk.first_empty
         self._time_problem = self._time_problem or chunk.time_problem
-        self.length += len(chunk.users.numbers)
+        self.length += len(chunk.users)
         self._lengths.update({name: len(column) for name, column in chunk.columns.items()})
 
     def finish(self, name: str, report: Report) -> list[str]:

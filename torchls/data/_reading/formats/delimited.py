@@ -7,8 +7,9 @@ from itertools import chain
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from torchls.data._converting.arrow import lengths
+from torchls.data._converting.arrow import as_scalar, lengths
 from torchls.data._converting.numbers import looks_numeric
 from torchls.data._converting.options import Options
 from torchls.data._converting.roles import naming
@@ -36,10 +37,12 @@ def delimited_tasks(
         roles = options.needed(layout.roles(options))
     report.name_columns(roles, layout.names)
     header = first.lines[layout.start - 1].as_py().encode() if layout.names else None
+    heading = as_scalar(layout.names[roles["user"]] if layout.names else "")
 
     def split(block: Block, typed: bool) -> Cells:
         cells = split_columns(block, layout.delimiter, layout.width, roles, typed)
-        if header and pa.types.is_string(cells.columns["user"].type) and header in block.text:
+        users = cells.columns["user"]
+        if header and pa.types.is_string(users.type) and pc.any(pc.equal(users, heading)).as_py():
             # Files joined by `cat` repeat their header.
             return split_columns(block.without(header), layout.delimiter, layout.width, roles)
         return cells

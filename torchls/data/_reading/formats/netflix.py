@@ -16,8 +16,9 @@ from torchls.data._converting.options import Options
 from torchls.data._ids import integers_if_plain
 from torchls.data._reading.chunks import Task, block_tasks
 from torchls.data._reading.formats.layout import mostly
-from torchls.data._reading.text.blocks import Block, count_lines
+from torchls.data._reading.text.blocks import Block
 from torchls.data._reading.text.quoting import split_line
+from torchls.data._reading.text.scanning import count_lines
 from torchls.data._reading.text.splitting import Cells, split_columns
 from torchls.data._report import Report
 

@@ -9,3 +9,21 @@ def scan(
     offsets, and a second output as long as `text`) or "-" (unused). The result is the number of
     rows, or -1 if a line has another width, or -2 - c if column c has a cell of another kind.
     """
+
+def survey(text: bytes, /) -> tuple[int, bool]:
+    """The number of line feeds, and whether the text is ASCII."""
+
+def new_numbering(seed: int, /) -> object: ...
+def number(
+    numbering: object,
+    characters: object,
+    count: int,
+    offsets: np.ndarray,
+    codes: np.ndarray,
+    firsts: np.ndarray,
+    /,
+) -> int:
+    """Fill `codes` for `count` texts, and count the new ones, whose places go into `firsts`.
+
+    The arrays are int32. A numbering serves one thread at a time.
+    """

@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from torchls.data._converting.arrow import matches
 from torchls.data._reading.sources import Source
+from torchls.data._reading.text.scanning import survey_text
 from torchls.errors import DataError
 
 BLOCK_BYTES = 2 << 20
@@ -36,8 +37,16 @@ class Block:
     text: bytes
 
     @cached_property
+    def _survey(self) -> tuple[int, bool]:
+        return survey_text(self.text)
+
+    @property
     def size(self) -> int:
-        return count_lines(self.text)
+        return self._survey[0]
+
+    @property
+    def is_ascii(self) -> bool:
+        return self._survey[1]
 
     @cached_property
     def lines(self) -> pa.Array:
@@ -97,7 +106,9 @@ class Text:
                 pending += piece
                 continue
             text, pending = pending + memoryview(piece)[:end], piece[end:]
-            block = Block(self._source.name, line, self._as_utf8(text))
+            block = Block(self._source.name, line, text)
+            if not block.is_ascii:
+                block = Block(self._source.name, line, self._as_utf8(text))
             line += block.size
             if started := started or not block.text.isspace():
                 yield block
@@ -135,10 +146,6 @@ class Text:
         except UnicodeDecodeError:
             text = _marking_undecodable(text.decode(errors="replace"))
         return text.replace(codecs.BOM_UTF8, b"")  # files joined by `cat` have several
-
-
-def count_lines(text: bytes | memoryview) -> int:
-    return int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord("\n")))
 
 
 def _marked_encoding(head: bytes) -> str | None:

@@ -1,187 +1,16 @@
-// Splits quote-free delimited text and converts its plainest cells, several times faster than a
-// general CSV parser. It judges nothing: what it does not recognise, it hands back.
+// The scanner as a Python module. _scan.pyi describes its functions.
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 
-#include <algorithm>
-#include <cstdint>
-#include <cstring>
 #include <memory>
 #include <new>
-#include <string>
-#include <string_view>
-#include <vector>
 
-#ifdef __SSE2__
-#include <emmintrin.h>
-#endif
-
-#include "cells.h"
+#include "lines.h"
+#include "numbering.h"
 
 namespace {
 
-constexpr Py_ssize_t irregular_line = -1;
-constexpr Py_ssize_t unreadable_column(size_t column) { return -2 - Py_ssize_t(column); }
-
-struct Column {
-    char kind;
-    char* data;        // an int64, a float or an int32 offset for each row
-    char* characters;  // of a text column
-};
-
-// Whole lines, few enough for the L1 cache. Their cells are found first and then converted column
-// by column, in loops whose turns do not wait for each other.
-class Piece {
-public:
-    Piece(std::string_view delimiter, size_t width) : delimiter_(delimiter), width_(width) {}
-
-    // Appends each row's line number to `lines`. False if a line has another width, or no room.
-    [[gnu::noinline]] bool split(std::string_view text, int64_t* lines, Py_ssize_t room) {
-        text_.assign(text).append(padding, '\0');
-        size_t count = find_marks(text.size());
-        if (delimiter_.size() > 1) count = without_partial_delimiters(count);
-        const char* const characters = text_.data();
-        const size_t width = width_;
-        int64_t line = line_;
-        Py_ssize_t rows = 0;
-        rows_.resize(count / width);
-        const int32_t** const firsts = rows_.data();
-        for (const int32_t *end = ends_.data() + 1, *last = end + count; end != last; ++line) {
-            if (characters[*end] == '\n' && *end == end[-1] + 1) {
-                ++end;
-                continue;
-            }
-            const int32_t* const first = end;
-            while (characters[*end++] != '\n') {
-            }
-            if (size_t(end - first) != width || rows == room) return false;
-            lines[rows] = line;
-            firsts[rows++] = first;
-        }
-        rows_.resize(size_t(rows));
-        line_ = line;
-        return true;
-    }
-
-    Py_ssize_t rows() const { return Py_ssize_t(rows_.size()); }
-
-    // Calls read(cell, row) down a column, until it returns false. Inlined, it runs out of
-    // registers.
-    template <class Read>
-    [[gnu::noinline]] bool read_column(size_t column, Read read) const {
-        const int32_t gap = column ? int32_t(delimiter_.size()) : 1;
-        const char* const characters = text_.data();
-        Py_ssize_t row = 0;
-        for (const int32_t* first : rows_) {
-            const int32_t start = (first - 1)[column] + gap;
-            if (!read(Cell{characters + start, first[column] - start}, row++)) return false;
-        }
-        return true;
-    }
-
-private:
-    static constexpr size_t padding = 64;  // lets whole words and vectors be read anywhere
-
-    // Lists every line feed and every first character of a delimiter, after a leading -1.
-    size_t find_marks(size_t size) {
-        if (ends_.size() <= size) ends_.resize(size + 1);
-        int32_t* end = ends_.data();
-        *end++ = -1;
-        for (size_t start = 0; start < size; start += padding) {
-            for (uint64_t marks = marks_at(text_.data() + start); marks; marks &= marks - 1) {
-                *end++ = int32_t(start) + __builtin_ctzll(marks);
-            }
-        }
-        return size_t(end - ends_.data()) - 1;
-    }
-
-    uint64_t marks_at(const char* at) const {
-        uint64_t marks = 0;
-#ifdef __SSE2__
-        const __m128i feeds = _mm_set1_epi8('\n'), delimiters = _mm_set1_epi8(delimiter_[0]);
-        for (int n = 0; n < 64; n += 16) {
-            const __m128i bytes = _mm_loadu_si128(reinterpret_cast<const __m128i*>(at + n));
-            const __m128i found = _mm_cmpeq_epi8(bytes, feeds) | _mm_cmpeq_epi8(bytes, delimiters);
-            marks |= uint64_t(_mm_movemask_epi8(found)) << n;
-        }
-#else
-        for (int n = 0; n < 64; ++n)
-            marks |= uint64_t(at[n] == '\n' || at[n] == delimiter_[0]) << n;
-#endif
-        return marks;
-    }
-
-    size_t without_partial_delimiters(size_t count) {
-        size_t kept = 0, free_from = 0;
-        for (size_t n = 1; n <= count; ++n) {
-            const size_t at = size_t(ends_[n]);
-            if (text_[at] != '\n') {
-                if (at < free_from || text_.compare(at, delimiter_.size(), delimiter_)) continue;
-                free_from = at + delimiter_.size();
-            }
-            ends_[++kept] = ends_[n];
-        }
-        return kept;
-    }
-
-    const std::string_view delimiter_;
-    const size_t width_;
-    int64_t line_ = 0;
-    std::string text_;
-    std::vector<int32_t> ends_;         // of the cells
-    std::vector<const int32_t*> rows_;  // the end of each row's first cell
-};
-
-bool convert(const Piece& piece, size_t number, Column& column, Py_ssize_t first_row,
-             KnownValues& known) {
-    const auto integers = [&] { return reinterpret_cast<int64_t*>(column.data) + first_row; };
-    switch (column.kind) {
-        case 'i':
-            return piece.read_column(number, [ids = integers()](Cell cell, Py_ssize_t row) {
-                return read_id(cell, ids[row]);
-            });
-        case 't':
-            return piece.read_column(number, [times = integers()](Cell cell, Py_ssize_t row) {
-                return read_time(cell, times[row]);
-            });
-        case 'v': {
-            float* values = reinterpret_cast<float*>(column.data) + first_row;
-            return piece.read_column(number, [values, &known](Cell cell, Py_ssize_t row) {
-                return known.read(cell, values[row]);
-            });
-        }
-        case 's': {
-            int32_t* offsets = reinterpret_cast<int32_t*>(column.data) + first_row;
-            return piece.read_column(number, [&](Cell cell, Py_ssize_t row) {
-                std::memcpy(column.characters + offsets[row], cell.start, size_t(cell.size));
-                offsets[row + 1] = offsets[row] + cell.size;
-                return true;
-            });
-        }
-    }
-    return true;
-}
-
-Py_ssize_t scan_lines(std::string_view text, std::string_view delimiter,
-                      std::vector<Column>& columns, int64_t* lines, Py_ssize_t capacity) {
-    constexpr size_t piece_bytes = 8 << 10;
-    Piece piece(delimiter, columns.size());
-    KnownValues known;
-    Py_ssize_t rows = 0;
-    while (!text.empty()) {
-        const size_t size = text.find('\n', std::min(piece_bytes, text.size() - 1)) + 1;
-        if (!piece.split(text.substr(0, size), lines + rows, capacity - rows))
-            return irregular_line;
-        for (size_t n = 0; n < columns.size(); ++n) {
-            if (!convert(piece, n, columns[n], rows, known)) return unreadable_column(n);
-        }
-        rows += piece.rows();
-        text.remove_prefix(size);
-    }
-    return rows;
-}
-
-// Writable buffers, each checked for its size and held until the call ends.
+// Buffers, each checked for its size and held until the call ends.
 struct Buffers {
     std::vector<Py_buffer> views;
 
@@ -189,14 +18,23 @@ struct Buffers {
         for (Py_buffer& view : views) PyBuffer_Release(&view);
     }
 
-    char* take(PyObject* object, Py_ssize_t bytes) {
+    char* take(PyObject* object, Py_ssize_t bytes, int flags = PyBUF_WRITABLE, size_t unit = 8) {
         Py_buffer& view = views.emplace_back();
-        if (!object || PyObject_GetBuffer(object, &view, PyBUF_WRITABLE) != 0) return nullptr;
-        if (view.len >= bytes && uintptr_t(view.buf) % 8 == 0) return static_cast<char*>(view.buf);
-        PyErr_SetString(PyExc_ValueError, "an output is too small, or not aligned");
+        if (!object || PyObject_GetBuffer(object, &view, flags) != 0) return nullptr;
+        if (view.len >= bytes && uintptr_t(view.buf) % unit == 0) {
+            return static_cast<char*>(view.buf);
+        }
+        PyErr_SetString(PyExc_ValueError, "a buffer is too small, or not aligned");
         return nullptr;
     }
 };
+
+template <class Work>
+auto without_the_lock(Work work) {
+    const std::unique_ptr<PyThreadState, void (*)(PyThreadState*)> released(PyEval_SaveThread(),
+                                                                            PyEval_RestoreThread);
+    return work();
+}
 
 PyObject* scan(PyObject*, PyObject* arguments) try {
     const char *text, *delimiter, *kinds;
@@ -225,17 +63,70 @@ PyObject* scan(PyObject*, PyObject* arguments) try {
         if (kind == 's') *reinterpret_cast<int32_t*>(column.data) = 0;
         columns.push_back(column);
     }
-    std::unique_ptr<PyThreadState, void (*)(PyThreadState*)> released(PyEval_SaveThread(),
-                                                                      PyEval_RestoreThread);
-    const Py_ssize_t result = scan_lines({text, size_t(size)}, delimiter, columns,
-                                         reinterpret_cast<int64_t*>(lines), capacity);
-    released.reset();
-    return PyLong_FromSsize_t(result);
+    return PyLong_FromLongLong(without_the_lock([&] {
+        return scan_lines({text, size_t(size)}, delimiter, columns,
+                          reinterpret_cast<int64_t*>(lines), capacity);
+    }));
 } catch (const std::bad_alloc&) {
     return PyErr_NoMemory();
 }
 
-PyMethodDef methods[] = {{"scan", scan, METH_VARARGS, "See _scan.pyi."}, {}};
+PyObject* survey(PyObject*, PyObject* arguments) {
+    const char* text;
+    Py_ssize_t size;
+    if (!PyArg_ParseTuple(arguments, "y#", &text, &size)) return nullptr;
+    const Survey found = without_the_lock([&] { return survey_text({text, size_t(size)}); });
+    return Py_BuildValue("LO", (long long)found.lines, found.is_ascii ? Py_True : Py_False);
+}
+
+Numbering* numbering_in(PyObject* capsule) {
+    return static_cast<Numbering*>(PyCapsule_GetPointer(capsule, "numbering"));
+}
+
+PyObject* new_numbering(PyObject*, PyObject* arguments) try {
+    unsigned long long seed;
+    if (!PyArg_ParseTuple(arguments, "K", &seed)) return nullptr;
+    return PyCapsule_New(new Numbering(seed), "numbering",
+                         [](PyObject* capsule) { delete numbering_in(capsule); });
+} catch (const std::bad_alloc&) {
+    return PyErr_NoMemory();
+}
+
+PyObject* number(PyObject*, PyObject* arguments) try {
+    PyObject *capsule, *characters, *arrays[3];
+    int count;
+    if (!PyArg_ParseTuple(arguments, "OOiOOO", &capsule, &characters, &count, &arrays[0],
+                          &arrays[1], &arrays[2])) {
+        return nullptr;
+    }
+    Numbering* const numbering = numbering_in(capsule);
+    if (!numbering) return nullptr;
+    Buffers buffers;
+    int32_t* taken[3];
+    for (int n = 0; n < 3; ++n) {
+        const Py_ssize_t bytes = 4 * (Py_ssize_t(std::max(count, 0)) + (n == 0));
+        char* const data = buffers.take(arrays[n], bytes, n ? PyBUF_WRITABLE : PyBUF_SIMPLE, 4);
+        if (!(taken[n] = reinterpret_cast<int32_t*>(data))) return nullptr;
+    }
+    const int32_t* const offsets = taken[0];
+    if (count < 0 || offsets[0] < 0 || !std::is_sorted(offsets, offsets + count + 1)) {
+        return PyErr_Format(PyExc_ValueError, "the offsets are out of order");
+    }
+    const char* const text = buffers.take(characters, offsets[count], PyBUF_SIMPLE, 1);
+    if (PyErr_Occurred()) return nullptr;
+    return PyLong_FromLongLong(without_the_lock([&] {
+        return numbering->number({text, size_t(offsets[count])}, offsets, count, taken[1],
+                                 taken[2]);
+    }));
+} catch (const std::bad_alloc&) {
+    return PyErr_NoMemory();
+}
+
+PyMethodDef methods[] = {{"scan", scan, METH_VARARGS, nullptr},
+                         {"survey", survey, METH_VARARGS, nullptr},
+                         {"new_numbering", new_numbering, METH_VARARGS, nullptr},
+                         {"number", number, METH_VARARGS, nullptr},
+                         {}};
 PyModuleDef module = {PyModuleDef_HEAD_INIT, "_scan", "The native line scanner.", 0, methods};
 
 }  // namespace

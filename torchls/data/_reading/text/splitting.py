@@ -48,7 +48,7 @@ def split_columns(
     The cells are strings, but `typed` lets a column of plain numbers come already converted.
     """
     if (regular := _split_regular(block, delimiter, width, roles, typed)) is not None:
-        return _trimmed(Cells(*regular, Faults(block)), block.text, delimiter)
+        return _trimmed(Cells(*regular, Faults(block)), block, delimiter)
     faults = Faults(block)
     rows = split_rows(block, delimiter, width, faults)
     columns = {role: rows.cells.take(from_numpy(rows.starts + n)) for role, n in roles.items()}
@@ -79,7 +79,7 @@ def _split_regular(
     if delimiter == BLANKS and (b"\t" in text or b"  " in text or b"\n " in b"\n" + text):
         return None
     if scanning.AVAILABLE and b'"' not in text:
-        return scanning.scan_columns(block, delimiter, width, roles, typed)
+        return scanning.scan_columns(text, block.size, delimiter, width, roles, typed)
     if len(delimiter.encode()) > 1 or not _has_strict_quotes(block, delimiter):
         return None
     names = [str(position) for position in roles.values()]
@@ -104,11 +104,11 @@ def _split_regular(
     return dict(zip(roles, columns, strict=True)), np.arange(len(table))
 
 
-def _trimmed(cells: Cells, text: bytes, delimiter: str) -> Cells:
+def _trimmed(cells: Cells, block: Block, delimiter: str) -> Cells:
     """Without blanks round the cells, and without the rows that held nothing else."""
     strings = {role: c for role, c in cells.columns.items() if pa.types.is_string(c.type)}
     pads = [pad.encode() for pad in " \t" if pad != delimiter]
-    if strings and (not text.isascii() or any(pad in text for pad in pads)):
+    if strings and (not block.is_ascii or any(pad in block.text for pad in pads)):
         cells.columns |= {role: pc.utf8_trim_whitespace(c) for role, c in strings.items()}
     if len(strings) == len(cells.columns):
         cells.keep(np.any([lengths(column) > 0 for column in cells.columns.values()], axis=0))
