@@ -1,6 +1,7 @@
 """Builds the native code. Where that fails the package still installs, on its slower paths."""
 
 import os
+import sysconfig
 from concurrent.futures import ThreadPoolExecutor
 from glob import glob
 from pathlib import Path
@@ -11,6 +12,8 @@ from setuptools.command.build_ext import build_ext
 SHARED = "torchls/kernels/native"
 INSTRUCTION_SETS = [f"{SHARED}/{name}.cpp" for name in ("avx512", "avx2", "portable")]
 MORE_FLAGS = os.environ.get("TORCHLS_CXXFLAGS", "").split()
+# One build serves Python 3.11 and later, but free-threaded Python has no such stable interface.
+LIMITED_API = not sysconfig.get_config_var("Py_GIL_DISABLED")
 
 
 class ParallelBuild(build_ext):
@@ -29,8 +32,10 @@ class ParallelBuild(build_ext):
     def build_extension(self, ext: Extension) -> None:
         """Each gets its own objects, since the shared sources compile differently for each."""
         shared, self.build_temp = self.build_temp, os.path.join(self.build_temp, ext.name)
-        super().build_extension(ext)
-        self.build_temp = shared
+        try:
+            super().build_extension(ext)
+        finally:
+            self.build_temp = shared
 
 
 def native(name: str, folder: str, sources: list[str] | None = None) -> Extension:
@@ -52,8 +57,8 @@ def native(name: str, folder: str, sources: list[str] | None = None) -> Extensio
             *MORE_FLAGS,
         ],
         extra_link_args=["-pthread", "-ldl", *MORE_FLAGS],
-        define_macros=[("Py_LIMITED_API", "0x030B0000")],
-        py_limited_api=True,
+        define_macros=[("Py_LIMITED_API", "0x030B0000")] if LIMITED_API else [],
+        py_limited_api=LIMITED_API,
         optional=True,
     )
 
@@ -72,5 +77,5 @@ setup(
         native("torchls.data._reading.text._scan", "torchls/data/_reading/text"),
     ],
     cmdclass={"build_ext": ParallelBuild},
-    options={"bdist_wheel": {"py_limited_api": "cp311"}},
+    options={"bdist_wheel": {"py_limited_api": "cp311"}} if LIMITED_API else {},
 )

@@ -92,6 +92,12 @@ def test_permissions_are_ordinary_and_kept(stored):
     assert stat.S_IMODE(stored.stat().st_mode) == 0o640
 
 
+def test_the_copy_of_a_private_file_is_private_from_the_start(stored):
+    stored.chmod(0o600)
+    with atomic_write(stored) as temporary:
+        assert temporary.stat().st_mode & 0o777 == 0o600
+
+
 def test_a_link_is_written_through(stored):
     link = stored.with_name("link")
     link.symlink_to(stored)

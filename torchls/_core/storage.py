@@ -125,7 +125,8 @@ def _destination(path: StrPath) -> Path:
 
 def _create_beside(destination: Path) -> Path:
     temporary = destination.with_name(f".{destination.name[:48]}.{secrets.token_hex(4)}.tmp")
-    temporary.touch(exist_ok=False)
+    # Until it has the permissions of the file that it replaces, only its owner may open it.
+    temporary.touch(0o600 if destination.exists() else 0o666, exist_ok=False)
     return temporary
 
 

@@ -85,6 +85,7 @@ def served(tmp_path, monkeypatch):
         monkeypatch.setenv("TORCHLS_MOVIELENS_URL", f"http://127.0.0.1:{server.server_port}")
         monkeypatch.setenv("TORCHLS_CACHE", str(tmp_path / "cache"))
         monkeypatch.setenv("no_proxy", "*")
+        monkeypatch.setattr(datasets, "_PAUSES", (0, 0))
         checksum = hashlib.md5(MOVIELENS).hexdigest()
         monkeypatch.setitem(datasets._CHECKSUMS, "movielens-100k", checksum)
         threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
@@ -106,10 +107,21 @@ def test_a_damaged_cache_is_replaced(served, tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "message"),
-    [("100k", "checksum"), ("1m", "cannot download.*404"), ("5m", "there are movielens-100k")],
+    [
+        ("100k", "checksum"),
+        ("1m", "cannot download.*404.*TORCHLS_MOVIELENS_URL"),
+        ("5m", "there are movielens-100k"),
+    ],
 )
 def test_a_failed_download_leaves_nothing(served, tmp_path, name, message):
     write(served, MOVIELENS[:-1])
     with pytest.raises(DataError, match=message):
         read_ratings(f"movielens-{name}")
     assert not list(tmp_path.glob("cache/*"))
+
+
+def test_a_download_is_tried_again(served, monkeypatch):
+    serve = SimpleHTTPRequestHandler.do_GET
+    answers = [lambda handler: handler.send_error(503), lambda handler: None, serve]
+    monkeypatch.setattr(SimpleHTTPRequestHandler, "do_GET", lambda self: answers.pop(0)(self))
+    assert rows(read_ratings("movielens-100k")) == ROWS and not answers

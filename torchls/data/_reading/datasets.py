@@ -3,12 +3,14 @@
 import hashlib
 import http.client
 import os
+import time
+import urllib.error
 import urllib.request
 from pathlib import Path
 
 from tqdm import tqdm
 
-from torchls._core.storage import atomic_write
+from torchls._core.storage import atomic_write, check_writable
 from torchls.errors import DataError
 
 _GROUPLENS = "https://files.grouplens.org/datasets/movielens"
@@ -22,6 +24,7 @@ _CHECKSUMS = {
     "movielens-32m": "d472be332d4daa821edc399621853b57",
 }
 _TIMEOUT_SECONDS = 30
+_PAUSES = (0.5, 2.0, 4.0)  # seconds before each further attempt
 _MAX_BYTES = 1 << 30  # four times the largest archive
 
 
@@ -39,19 +42,28 @@ def fetch(name: str) -> Path:
         return archive
     url = f"{(os.environ.get('TORCHLS_MOVIELENS_URL') or _GROUPLENS).rstrip('/')}/{archive.name}"
     archive.parent.mkdir(parents=True, exist_ok=True)
-    with atomic_write(archive) as temporary:
+    check_writable(archive)
+    pauses = list(_PAUSES)
+    while True:
         try:
-            _download(url, temporary, name)
+            with atomic_write(archive) as temporary:
+                _download(url, temporary, name)
+                if (found := _md5(temporary)) != checksum:
+                    raise OSError(f"it arrived with checksum {found} instead of {checksum}")
+            return archive
         except (OSError, ValueError, http.client.HTTPException) as error:
-            raise DataError(
-                f"cannot download {url} ({error}); try again, or put that file in {archive.parent}"
-            ) from None
-        if (found := _md5(temporary)) != checksum:
-            raise DataError(
-                f"{url} arrived with checksum {found} instead of {checksum}, so it is incomplete "
-                "or altered and was not kept; try again"
-            )
-    return archive
+            if not (pauses and _may_pass(error)):
+                raise DataError(
+                    f"cannot download {url} ({error}); try again later, set TORCHLS_MOVIELENS_URL "
+                    f"to a mirror, or put that file in {archive.parent}"
+                ) from None
+        time.sleep(pauses.pop(0))
+
+
+def _may_pass(error: Exception) -> bool:
+    if isinstance(error, urllib.error.HTTPError):
+        return error.code in (408, 429) or error.code >= 500
+    return not isinstance(error, ValueError)
 
 
 def _cache() -> Path:
