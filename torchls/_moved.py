@@ -82,6 +82,7 @@ _MODULES = {
 _NAMES = {
     "completion._model.load": "completion.load",
     "completion._spread.Spread": "completion.models.posterior.Posterior",
+    "solvers._lsqr.factorize": "solvers._methods.scaling.factorize",
     "stats._estimates.LinkedPrediction": "stats._generalized.fit.LinkedPrediction",
 }
 

@@ -15,6 +15,7 @@ from torchls.solvers._inputs import (
     Columns,
     as_columns,
     as_ridge,
+    as_start,
     as_weights,
     like,
     promote,
@@ -70,12 +71,22 @@ class Factorization:
     @full_precision
     def solve(self, b: Tensor) -> LstsqResult:
         """`lstsq(A, b)` in O(np) work for each column. b is converted to the dtype of A."""
+        return self._solve(b, None)
+
+    def _solve(self, b: Tensor, start: Tensor | None) -> LstsqResult:
         columns = self._read("b", b, self._template.shape)
+        if start is not None:
+            start = as_start(start, self._template, columns, self._system.settings.check)
+            broadcast_batch(
+                **{"A with its ridge and weights": self.rank.shape}, start=start.shape[:-2]
+            )
+        start = start if self._system.method.iterative else None  # an empty A needs no steps
         target = columns.matrix
         if self._weights is not None:
             target = row_multipliers(self._weights) * target
         is_wide = self._system.settings.transposed
-        solved = self._system.solve(**{"c" if is_wide else "b": target}, answer_only=True)
+        sides = (None, target) if is_wide else (target, None)
+        solved = self._system.solve(*sides, answer_only=True, start=start)
         solution = solved.r if is_wide else solved.x
         if self._has_tracked_zero_weights():
             solution = self._attach_zero_weights(solution, columns.matrix)
@@ -181,7 +192,8 @@ def factor(matrix: Matrix, ridge: Tensor | None, options: Options, template: Ten
         elif limits and options.method in ("auto", "svd"):
             tall, factors = truncate(tall, ridge, settings, options.rank, options.norm_ratio)
             return System(METHODS["svd"], settings, tall, ridge, factors)
-    factors = Factors(*untracked(method.factorize, tall, ridge, settings))
+    like = [] if isinstance(tall, Tensor) else [template.new_zeros(1, 1)]
+    factors = Factors(*untracked(method.factorize, tall, ridge, settings, *like))
     return System(method, settings, tall, ridge, factors)
 
 

@@ -103,6 +103,27 @@ def companion_columns(name: str, side: Tensor | None, A: Tensor, b: Columns, che
     return matrix.expand(*matrix.shape[:-1], count)
 
 
+def like_solution(name: str, values: Tensor, A: Tensor, b: Columns) -> Tensor:
+    """`values`, which broadcast against the solution as the caller sees it, as (*, p, k)."""
+    values = like(name, values, A)
+    matrix = values.unsqueeze(-1) if b.is_vector or values.ndim == 1 else values
+    unknowns, count = A.shape[-1], b.matrix.shape[-1]
+    if matrix.ndim < 2 or matrix.shape[-2] != unknowns or matrix.shape[-1] not in (1, count):
+        wanted = f"(*, {unknowns})" if b.is_vector else f"({unknowns},) or (*, {unknowns}, {count})"
+        raise ShapeError(
+            f"{name} must have the solution's shape, {wanted}, not {tuple(values.shape)}"
+        )
+    broadcast_batch(**{"A": A.shape[:-2], "b": b.matrix.shape[:-2], name: matrix.shape[:-2]})
+    return matrix.expand(*matrix.shape[:-1], count)
+
+
+def as_start(start: Tensor, A: Tensor, b: Columns, check: bool) -> Tensor:
+    start = like_solution("start", start, A, b).detach()
+    if check:
+        check_finite("start", start)
+    return start
+
+
 def as_scalars(
     name: str, value: float | Tensor, A: Tensor, check: bool, *, positive: bool = False
 ) -> Tensor:

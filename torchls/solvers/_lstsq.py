@@ -23,6 +23,7 @@ def lstsq(
     norm_ratio: float | None = None,
     tolerance: float | None = None,
     max_steps: int | None = None,
+    start: Tensor | None = None,
     check: bool = True,
 ) -> LstsqResult:
     """The shortest x that minimises `sum(weights * (A @ x - b) ** 2) + ridge * |x| ** 2`.
@@ -49,6 +50,8 @@ def lstsq(
             Frobenius norm ("auto" and "svd"). 0.997 is a common choice.
         tolerance: the relative residual at which an iteration stops. Default: near eps.
         max_steps: an iteration's limit. Default for "lsqr": 10 min(n, p), and at least 200.
+        start: where an iteration begins, shaped as the solution. It gets no gradient. If many x
+            fit equally well, a part of it that A maps to zero may stay in the solution.
         check: refuse bad values. Without checks, a member that the method cannot solve gets NaN,
             and a named method does not make a GPU wait (but torch's SVD does).
 
@@ -67,8 +70,8 @@ def lstsq(
         >>> fit.solution.round(decimals=4), fit.rank
         (tensor([1., 1.]), tensor(1))
     """
-    options = Options(method, rcond, rank, norm_ratio, precise, tolerance, max_steps, check)
-    return Factorization(A, ridge, weights, options, b).solve(b)
+    options = Options(method, rcond, rank, norm_ratio, precise, tolerance, max_steps, check, start)
+    return Factorization(A, ridge, weights, options, b)._solve(b, start)
 
 
 @full_precision

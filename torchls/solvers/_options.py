@@ -27,6 +27,7 @@ class Options:
     tolerance: float | None = None
     max_steps: int | None = None
     check: bool = True
+    start: Tensor | None = None
 
     def settings(self, A: Tensor) -> Settings:
         return Settings(
@@ -57,6 +58,7 @@ class Options:
             "norm_ratio": spectral,
             "tolerance": iterative,
             "max_steps": iterative,
+            "start": iterative,
         }
         for name, is_used in applies.items():
             if not is_used and getattr(self, name) != getattr(Options, name):

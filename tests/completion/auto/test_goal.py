@@ -7,7 +7,10 @@ from torchls.completion.auto import infer_goal
 COUNT = 3000
 VALUES = {
     "stars": ("rating", lambda draw: draw.choice(5, COUNT, p=[0.05, 0.1, 0.25, 0.35, 0.25]) + 1),
-    "harsh stars": ("rating", lambda draw: draw.choice(5, COUNT, p=[0.4, 0.3, 0.2, 0.06, 0.04]) + 1),
+    "harsh stars": (
+        "rating",
+        lambda draw: draw.choice(5, COUNT, p=[0.4, 0.3, 0.2, 0.06, 0.04]) + 1,
+    ),
     "percentages": ("rating", lambda draw: (100 * draw.beta(4, 2, COUNT)).round()),
     "either side of zero": ("rating", lambda draw: draw.normal(1, 5, COUNT)),
     "rare likes": ("rating", lambda draw: draw.random(COUNT) < 0.1),
@@ -25,7 +28,9 @@ VALUES = {
 def test_counts_are_told_from_ratings(kind, seed):
     goal, make = VALUES[kind]
     pairs = np.arange(COUNT)
-    assert infer_goal(Ratings(pairs // 50, pairs % 50, make(np.random.default_rng(seed))))[0] == goal
+    assert (
+        infer_goal(Ratings(pairs // 50, pairs % 50, make(np.random.default_rng(seed))))[0] == goal
+    )
 
 
 def test_a_column_that_is_named_as_counts_holds_counts():

@@ -14,9 +14,11 @@ from torchls.solvers._descent.rules import Quadratic, Tuning, length, reciprocal
 ITERATES = ("last", "best", "average", "weighted")
 
 
-def summarized(iterates: Iterator[Tensor], f: Quadratic, kind: str) -> Iterator[Tensor]:
+def summarized(
+    iterates: Iterator[Tensor], f: Quadratic, start: Tensor, kind: str
+) -> Iterator[Tensor]:
     """After each step, the point that a run ending there would return."""
-    summary = f.origin()
+    summary = start
     for step, x in enumerate(iterates, start=1):
         if kind == "last":
             summary = x
@@ -29,13 +31,28 @@ def summarized(iterates: Iterator[Tensor], f: Quadratic, kind: str) -> Iterator[
         yield summary
 
 
-def run(points: Iterator[Tensor], f: Quadratic, tuning: Tuning, every: int) -> tuple[Tensor, ...]:
-    """The solution; for each column, if it converged and when, as seen `every` so many steps."""
-    solution = f.origin()
-    start = length(f.gradient(solution))
-    progress = torch.ones_like(start)
-    converged = start == 0
-    steps = torch.zeros_like(start, dtype=torch.int64)
+def run(
+    points: Iterator[Tensor],
+    f: Quadratic,
+    start: Tensor,
+    lengths: Tensor,
+    tuning: Tuning,
+    every: int,
+) -> tuple[Tensor, ...]:
+    """The solution; for each column, if it converged and when, as seen `every` so many steps.
+
+    The gradient is divided by the `lengths` of the columns, or it would tell only of long ones.
+    """
+    at_zero = length(f.gradient(f.origin()) / lengths)
+
+    def progress_at(x: Tensor) -> Tensor:
+        gradient = f.gradient(x) + multiplier(f, x, f.radius) * x
+        return length(gradient / lengths) * reciprocal(at_zero)
+
+    solution = start.masked_fill(at_zero == 0, 0)
+    progress = progress_at(solution)
+    converged = progress <= tuning.tolerance
+    steps = torch.zeros_like(converged, dtype=torch.int64)
     may_read = tuning.check and not solution.is_meta
     for step in range(1, tuning.max_steps + 1):
         if may_read and (converged | ~progress.isfinite()).all():
@@ -45,8 +62,7 @@ def run(points: Iterator[Tensor], f: Quadratic, tuning: Tuning, every: int) -> t
             continue
         solution = torch.where(converged, solution, x)
         steps.masked_fill_(~converged, step)
-        gradient = f.gradient(solution) + multiplier(f, solution, tuning.radius) * solution
-        progress = length(gradient) * reciprocal(start)
+        progress = progress_at(solution)
         converged = converged | (progress <= tuning.tolerance)
 
     if may_read:
@@ -56,15 +72,16 @@ def run(points: Iterator[Tensor], f: Quadratic, tuning: Tuning, every: int) -> t
         )
         if not converged.all():
             warnings.warn(
-                f"the gradient fell to {progress.max():.1e} of its start in {tuning.max_steps} "
-                f"steps, not {tuning.tolerance:.1e}; raise max_steps or tolerance, or use lstsq",
+                f"the gradient fell to {progress.max():.1e} of that at zero in "
+                f"{tuning.max_steps} steps, not {tuning.tolerance:.1e}; raise max_steps or "
+                "tolerance, or use lstsq",
                 ConvergenceWarning,
                 stacklevel=2,
             )
     return solution, converged, steps
 
 
-def multiplier(f: Quadratic, x: Tensor, radius: float | None) -> Tensor:
+def multiplier(f: Quadratic, x: Tensor, radius: Tensor | float | None) -> Tensor:
     """The extra ridge that the bound |x| <= radius amounts to: 0 unless x presses against it."""
     if radius is None:
         return x.new_zeros(())

@@ -1,4 +1,4 @@
-"""First-order update rules. Each yields its iterates without end, starting from zero."""
+"""First-order update rules. Each yields its iterates without end."""
 
 import itertools
 from collections.abc import Callable, Iterator
@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from torchls._core.checks import check_integer, check_number
-from torchls._core.tensors import dot
+from torchls._core.tensors import concatenate, dot, largest_entries
 from torchls.errors import InputError
 
 _POWER_STEPS = 30
@@ -17,29 +17,41 @@ _POWER_STEPS = 30
 
 @dataclass(frozen=True)
 class Quadratic:
-    """f(x) = (|Ax - b|^2 + ridge |x|^2) / 2 + c'x for each column; values have shape (*, 1, k)."""
+    """f(x) = (|Ax - b|^2 + ridge |x|^2) / 2 + c'x for each column; values have shape (*, 1, k).
+
+    `ridge` is (*, 1, 1), or (*, p, 1) for one on each coefficient.
+    """
 
     A: Tensor
     b: Tensor
     ridge: Tensor
     c: Tensor
+    radius: Tensor | float | None = None
 
     def origin(self) -> Tensor:
         return torch.zeros_like(self.A.mT @ self.b + self.ridge * self.c)
+
+    def scaled(self, scales: Tensor) -> tuple["Quadratic", Tensor]:
+        """As a function of x / unit, in which b has size 1 and no product underflows; and unit."""
+        c = self.c / scales
+        size = largest_entries(concatenate([self.b, c], -2), -2)
+        radius = None if self.radius is None else self.radius / size  # then `scales` are ones
+        ridge = self.ridge / scales / scales
+        return Quadratic(self.A / scales.mT, self.b / size, ridge, c / size, radius), size / scales
 
     def gradient(self, x: Tensor) -> Tensor:
         return self.A.mT @ (self.A @ x - self.b) + self.ridge * x + self.c
 
     def curvature(self, direction: Tensor) -> Tensor:
         image = self.A @ direction
-        return dot(image, image) + self.ridge * dot(direction, direction)
+        return dot(image, image) + dot(direction, self.ridge * direction)
 
     def largest_curvature(self) -> Tensor:
         """By power iteration, whose slight underestimate leaves a step of 1 / it stable."""
         generator = torch.Generator().manual_seed(0)
         direction = torch.randn(self.A.shape[-1], 1, generator=generator).to(self.A)
         for _ in range(_POWER_STEPS):
-            direction = self.A.mT @ (self.A @ direction)
+            direction = self.A.mT @ (self.A @ direction) + self.ridge * direction
             direction = direction * reciprocal(length(direction))
         return self.curvature(direction)
 
@@ -71,10 +83,12 @@ class Tuning:
 
 
 def line_descent(
-    f: Quadratic, tuning: Tuning, steer: Callable[[Tensor], Tensor] = lambda gradient: gradient
+    f: Quadratic,
+    x: Tensor,
+    tuning: Tuning,
+    steer: Callable[[Tensor], Tensor] = lambda gradient: gradient,
 ) -> Iterator[Tensor]:
     """Steps against `steer(gradient)`: of a fixed size, or to the lowest point on that line."""
-    x = f.origin()
     while True:
         gradient = f.gradient(x)
         direction = steer(gradient)
@@ -83,40 +97,37 @@ def line_descent(
         yield x
 
 
-def greedy_descent(f: Quadratic, tuning: Tuning) -> Iterator[Tensor]:
+def greedy_descent(f: Quadratic, x: Tensor, tuning: Tuning) -> Iterator[Tensor]:
     def largest_coordinate(gradient: Tensor) -> Tensor:
         place = gradient.abs().argmax(-2, keepdim=True)
         return torch.zeros_like(gradient).scatter(-2, place, gradient.gather(-2, place))
 
-    return line_descent(f, tuning, largest_coordinate)
+    return line_descent(f, x, tuning, largest_coordinate)
 
 
-def momentum_descent(f: Quadratic, tuning: Tuning) -> Iterator[Tensor]:
+def momentum_descent(f: Quadratic, x: Tensor, tuning: Tuning) -> Iterator[Tensor]:
     step = tuning.step_size or reciprocal(f.largest_curvature())
-    x = velocity = f.origin()
+    velocity = torch.zeros_like(x)
     while True:
         velocity = tuning.momentum * velocity - step * f.gradient(x)
         x = x + velocity
         yield x
 
 
-def projected_descent(f: Quadratic, tuning: Tuning) -> Iterator[Tensor]:
-    assert tuning.radius is not None
+def projected_descent(f: Quadratic, x: Tensor, tuning: Tuning) -> Iterator[Tensor]:
+    assert f.radius is not None
     step = tuning.step_size or reciprocal(f.largest_curvature())
-    x = f.origin()
     while True:
-        x = x - step * f.gradient(x)
-        x = x * (tuning.radius / length(x)).clamp_max(1)
+        x = within(x - step * f.gradient(x), f.radius)
         yield x
 
 
-def minibatch_descent(f: Quadratic, tuning: Tuning) -> Iterator[Tensor]:
+def minibatch_descent(f: Quadratic, x: Tensor, tuning: Tuning) -> Iterator[Tensor]:
     """Steps on f / n. Each epoch shuffles the rows; a default step size decays with the epochs."""
     count = f.A.shape[-2]
     longest_row = f.A.square().sum(-1, keepdim=True).amax(-2, keepdim=True)
     stable = reciprocal(f.largest_curvature() / count + longest_row / min(tuning.batch_size, count))
     generator = torch.Generator().manual_seed(tuning.seed)
-    x = f.origin()
     for epoch in itertools.count(1):
         step = tuning.step_size or stable / epoch**0.5
         # Equal batches weigh all rows alike, and a short last one would make the step unstable.
@@ -138,6 +149,10 @@ RULES: dict[str, Callable[..., Iterator[Tensor]]] = {
 
 def length(columns: Tensor) -> Tensor:
     return vector_norm(columns, dim=-2, keepdim=True)
+
+
+def within(x: Tensor, radius: Tensor | float) -> Tensor:
+    return x * (radius / length(x)).clamp_max(1)
 
 
 def reciprocal(values: Tensor) -> Tensor:

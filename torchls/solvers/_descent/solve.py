@@ -9,16 +9,19 @@ from torchls._core.tensor_checks import broadcast_batch
 from torchls._core.tensors import dot
 from torchls.errors import InputError, ShapeError
 from torchls.solvers._descent.loop import ITERATES, multiplier, run, summarized
-from torchls.solvers._descent.rules import RULES, Quadratic, Tuning
+from torchls.solvers._descent.rules import RULES, Quadratic, Tuning, within
 from torchls.solvers._factorization import Factorization
 from torchls.solvers._inputs import (
     as_scalars,
+    as_start,
     companion_columns,
     dense_problem,
     unmistakable,
     weighted_rows,
 )
 from torchls.solvers._lstsq import factorize
+from torchls.solvers._methods.scaling import choose_scales
+from torchls.solvers._options import Options
 from torchls.solvers._result import LstsqResult, iteration_result
 from torchls.solvers._variants.reduction import square_root, whitened
 
@@ -49,10 +52,11 @@ def descent_lstsq(
     iterate: str | None = None,
     tolerance: float | None = None,
     max_steps: int = 10_000,
+    start: Tensor | None = None,
     seed: int = 0,
     check: bool = True,
 ) -> LstsqResult:
-    """Minimise f = (|Ax - b|^2 + ridge |x|^2) / 2 + c'x by first-order steps from x = 0.
+    """Minimise f = (|Ax - b|^2 + ridge |x|^2) / 2 + c'x by first-order steps.
 
     The result says whether each member `converged`, and in how many `steps`; if one did not, a
     `ConvergenceWarning` says how far it got. Derivatives are those of the exact minimiser: no
@@ -68,16 +72,19 @@ def descent_lstsq(
         covariance: (*, n, n), as for `generalized_lstsq`.
         c: (*, p) or (*, p, k), the linear term. Default: zeros.
         step_size: a constant step. Default: exact line search ("gradient", "greedy"), or a stable
-            step from the largest curvature, which decays for "minibatch".
+            step from the largest curvature, which decays for "minibatch". Without `step_size`,
+            `metric` or `radius`, columns of very different lengths are scaled first.
         momentum: in [0, 1), for "momentum". Default 0.9.
         batch_size: for "minibatch". Default 32.
         radius: for "projected", which requires it.
         metric: (*, p, p), positive definite; "gradient" then follows inverse(metric) @ gradient.
         iterate: return the "last" iterate, the "best", their "average", or their "weighted"
             average (step t counts t times). Default: "weighted" for "minibatch", else "last".
-        tolerance: stop once the gradient is this fraction of its size at x = 0. That does not
-            bound the error in x. Default: 1e-3 for "minibatch", else eps^(2/3).
+        tolerance: stop once the gradient, in units of the columns' lengths, is this fraction of its
+            size at x = 0. That does not bound the error in x.
+            Default: 1e-3 for "minibatch", else eps^(2/3).
         max_steps: the most steps to take.
+        start: the first point, as for `lstsq`. Default: zeros.
         seed: for the order of the mini-batches.
         check: refuse bad values. Without checks no value is read, so all `max_steps` run.
 
@@ -104,12 +111,24 @@ def descent_lstsq(
     tuning = Tuning(step_size, momentum, batch_size, radius, seed, tolerance, max_steps, check)
     every = max(A.shape[-2] // batch_size, 1) if is_noisy else 1
 
-    def descend(root: Tensor | None, *parts: Tensor) -> tuple[Tensor, ...]:
-        f = Quadratic(*parts)
-        steer = [] if root is None else [lambda gradient: torch.cholesky_solve(gradient, root)]
-        return run(summarized(RULES[method](f, tuning, *steer), f, iterate), f, tuning, every)
+    start = None if start is None else as_start(start, A, columns, check)
+    # These three are stated in the caller's units.
+    is_fixed = step_size is not None or radius is not None or root is not None
+    search = Options("lsqr", max_steps=None if check else min(max_steps, 200), check=check)
 
-    x, converged, steps = untracked(descend, root, f.A, f.b, f.ridge, f.c)
+    def descend(root: Tensor | None, start: Tensor | None, *parts: Tensor) -> tuple[Tensor, ...]:
+        A, b, ridge, c = parts
+        scales, lengths = choose_scales(A, ridge, None if is_fixed else search.settings(A), A)
+        scales = torch.ones_like(scales) if is_fixed else scales
+        f, unit = Quadratic(A, b, ridge, c, radius).scaled(scales)
+        x = f.origin() + (0 if start is None else start / unit)
+        x = x if f.radius is None else within(x, f.radius)
+        steer = [] if root is None else [lambda gradient: torch.cholesky_solve(gradient, root)]
+        points = summarized(RULES[method](f, x, tuning, *steer), f, x, iterate)
+        x, *report = run(points, f, x, lengths / scales, tuning, every)
+        return x * unit, *report
+
+    x, converged, steps = untracked(descend, root, start, f.A, f.b, f.ridge, f.c)
     if is_tracked(f.A, f.b, f.ridge, f.c):
         x = x + variation(_exact_minimiser(f, x, radius, check))
     return iteration_result(columns.shaped_alike(x), converged, steps)

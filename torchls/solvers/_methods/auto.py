@@ -49,7 +49,9 @@ def _redo(
         factors = factors._replace(left=matrix @ factors.right)
     eye = identity(matrix.shape[-1], matrix)
 
-    def merge(old: Tensor | None, new: Tensor | None) -> Tensor:
+    def merge(old: Tensor | None, new: Tensor | None) -> Tensor | None:
+        if old is None and new is None:
+            return None
         return whole(eye if old is None else old).index_put((failed,), eye if new is None else new)
 
     return Factors(*map(merge, factors, redone))

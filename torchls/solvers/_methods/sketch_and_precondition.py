@@ -15,6 +15,8 @@ from torchls._core.tensors import column_lengths, dot, largest_entries, thin_pro
 from torchls.errors import ConvergenceWarning
 from torchls.linalg import Sketch
 from torchls.solvers._methods import auto, svd
+from torchls.solvers._methods.scaling import choose_scales
+from torchls.solvers._system import refinement
 from torchls.solvers._system.interface import Factors, Settings, Solved
 from torchls.solvers._system.refinement import from_coordinates, to_coordinates
 
@@ -34,13 +36,25 @@ _STALLED = 0.1
 
 def factorize(matrix: Tensor, ridge: Tensor | None, settings: Settings) -> Factors:
     """The factors of a sketch, which inherits the rank of M and any NaN or infinity in it."""
+    scales = lengths = None
+    if settings.transposed:
+        scales, lengths = choose_scales(matrix.mT, ridge, None, matrix)
+        if settings.may_read and _are_lost(scales, lengths).any():
+            return svd.factorize(matrix, ridge, settings)
     size = max(_ROWS_PER_COLUMN * matrix.shape[-1], _FEWEST_ROWS)
     if matrix.shape[-2] > _SKETCHES * size:
         sketches = [Sketch(matrix, size, seed=seed) @ matrix for seed in range(_SKETCHES)]
         matrix = torch.linalg.qr(torch.cat(sketches, -2), mode="r").R / _SKETCHES**0.5
         settings = dataclasses.replace(settings, transposed=False)  # its rows are not the caller's
     direct = auto if settings.may_read else svd
-    return direct.factorize(matrix, ridge, settings)._replace(left=None)
+    return direct.factorize(matrix, ridge, settings)._replace(
+        left=None, scales=scales, lengths=lengths
+    )
+
+
+def _are_lost(scales: Tensor, lengths: Tensor) -> Tensor:
+    """Whether a wide A needs columns so short that the sums of a sketch round them away."""
+    return (scales * torch.finfo(scales.dtype).eps ** (1 / 3) > lengths).any(-2, keepdim=True)
 
 
 def solve(
@@ -50,7 +64,11 @@ def solve(
     b: Tensor | None,
     c: Tensor | None,
     settings: Settings,
+    start: Tensor | None = None,
 ) -> Solved:
+    if factors.left is not None:
+        return refinement.solve(matrix, ridge, factors, b, c, settings)
+
     def penalty(x: Tensor) -> Tensor | float:
         return 0.0 if ridge is None else ridge * x
 
@@ -76,6 +94,10 @@ def solve(
     steps = torch.zeros_like(column_lengths(b), dtype=torch.int64)
     converged = finished_run = torch.zeros_like(steps, dtype=torch.bool)
     last_size, missed = column_lengths(r), b
+    if start is not None and not settings.transposed:  # a guess at r alone would save no step
+        is_worse = column_lengths(b - thin_product(matrix, start / unit)) > column_lengths(b)
+        x = (start / unit).masked_fill(is_worse, 0)
+        missed = b - thin_product(matrix, x)
     runs = _MOST_RUNS if settings.may_read else _BLIND_RUNS
     for run in range(runs + 1):
         defect = to_coordinates(factors, _inner_products(matrix, r + missed) - penalty(x) - c)
@@ -100,6 +122,8 @@ def solve(
             ConvergenceWarning,
             stacklevel=2,
         )
+    if factors.scales is not None and factors.lengths is not None:
+        converged = converged & ~_are_lost(factors.scales, factors.lengths)
     return Solved(r * unit, x * unit, converged, steps)
 
 

@@ -12,7 +12,7 @@ matrix dimensions, so a number for each batch member has shape (*, 1, 1). None s
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -30,6 +30,8 @@ class Factors(NamedTuple):
         right: (*, q, q). None for the identity, which also promises full rank.
         condition: (*, 1, 1), as `conditioning.mean_condition` gives it.
         error: (*, 1, 1), the relative error to expect of one solve.
+        scales: (*, p, 1), for LSQR: divisors of A's columns that keep the solution the shortest.
+        lengths: (*, p, 1), for LSQR: divisors that make A's columns about equally long.
     """
 
     rank: Tensor
@@ -38,6 +40,8 @@ class Factors(NamedTuple):
     right: Tensor | None = None
     condition: Tensor | None = None
     error: Tensor | None = None
+    scales: Tensor | None = None
+    lengths: Tensor | None = None
 
 
 class Solved(NamedTuple):
@@ -81,11 +85,12 @@ class Method(NamedTuple):
         factorize: `(matrix, ridge, settings) -> Factors`.
         solve: `(matrix, ridge, factors, b, c, settings) -> Solved`.
         any_rank: rank-deficient matrices are solved, not refused.
-        iterative: `solve` takes a tolerance, and reports whether it converged.
+        iterative: `solve` takes a tolerance, and reports whether it converged. Its last argument
+            may be a `start`: a guess at x, or at r if `transposed`.
     """
 
-    factorize: Callable[[Any, Tensor | None, Settings], Factors]
-    solve: Callable[[Any, Tensor | None, Factors, Tensor | None, Tensor | None, Settings], Solved]
+    factorize: Callable[..., Factors]
+    solve: Callable[..., Solved]
     any_rank: bool
     iterative: bool = False
 

@@ -32,7 +32,7 @@ def solve(
     columns = max(side.shape[-1] for side in (b, c) if side is not None)
     precise, steps = _plan(matrix, factors, columns, settings)
     skips_r = settings.answer_only and not settings.transposed and steps == 0
-    r, x = _apply(matrix, factors, b, c, skips_r)
+    r, x = apply_factors(matrix, factors, b, c, skips_r)
     if steps == 0 or factors.error is None:
         return Solved(r, x)
 
@@ -41,7 +41,9 @@ def solve(
         # By how much (r, x) misses each equation. If r was computed as b - Mx, the first holds.
         first = total(b, -r, *times(-x)) if precise or factors.left is not None else None
         penalty = None if ridge is None else (ridge.double() if precise else ridge) * x
-        r_step, x_step = _apply(matrix, factors, first, total(c, penalty, *transposed_times(-r)))
+        r_step, x_step = apply_factors(
+            matrix, factors, first, total(c, penalty, *transposed_times(-r))
+        )
         taken = (factors.error < _HOPELESS_ERROR) & x_step.sum(
             -2, keepdim=True
         ).isfinite()  # M'r can overflow
@@ -74,7 +76,7 @@ def _plan(matrix: Tensor, factors: Factors, columns: int, settings: Settings) ->
     return precise, min(max(int(solves) - 1, 0), _MOST_STEPS)
 
 
-def _apply(
+def apply_factors(
     matrix: Tensor, factors: Factors, b: Tensor | None, c: Tensor | None, skips_r: bool = False
 ) -> tuple[Tensor, Tensor]:
     """r and x from the factors alone."""

@@ -36,35 +36,47 @@ class System:
     factors: Factors
 
     def solve(
-        self, b: Tensor | None = None, c: Tensor | None = None, *, answer_only: bool = False
+        self,
+        b: Tensor | None = None,
+        c: Tensor | None = None,
+        *,
+        answer_only: bool = False,
+        start: Tensor | None = None,
     ) -> Solved:
         """The shortest least-squares solution, for b (*, m, k) and c (*, q, k).
 
         `answer_only` is that of `Settings`, and is ignored if derivatives need both blocks.
+        `start` is that of `Method`, and gets no derivative.
         """
-        sides = [side for side in (b, c) if side is not None]
+        sides = [side for side in (b, c, start) if side is not None]
         own_batch = self.factors.rank.shape[:-2]
         if broadcast_shapes(own_batch, *(side.shape[:-2] for side in sides)) != own_batch:
             shared = SharedMatrix(own_batch, *sides)
-            b, c = (None if side is None else shared.into_columns(side) for side in (b, c))
-            solved = self.solve(b, c, answer_only=answer_only)
+            b, c, start = (s if s is None else shared.into_columns(s) for s in (b, c, start))
+            solved = self.solve(b, c, answer_only=answer_only, start=start)
             return Solved._make(
                 None if part is None else shared.into_batch(part) for part in solved
             )
 
         if isinstance(self.matrix, LinearOperator) and records_gradients(self.matrix, sides[0]):
-            return self._attach_operator(self._solve_by_rule(b, c), c)
-        return self._solve_by_rule(b, c, answer_only)
+            return self._attach_operator(self._solve_by_rule(b, c, start=start), c)
+        return self._solve_by_rule(b, c, answer_only, start)
 
     def _solve_by_rule(
-        self, b: Tensor | None = None, c: Tensor | None = None, answer_only: bool = False
+        self,
+        b: Tensor | None = None,
+        c: Tensor | None = None,
+        answer_only: bool = False,
+        start: Tensor | None = None,
     ) -> Solved:
-        operands = self.matrix, self.ridge, b, c
+        operands = self.matrix, self.ridge, b, c, start
         if is_tracked(*operands):
             return Solved(*_Rule.apply(self.method, self.settings, *operands, *self.factors))
         settings = replace(self.settings, answer_only=answer_only)
         with torch.no_grad():
-            return self.method.solve(self.matrix, self.ridge, self.factors, b, c, settings)
+            return self.method.solve(
+                self.matrix, self.ridge, self.factors, b, c, settings, *_given(start)
+            )
 
     def _attach_operator(self, solved: Solved, c: Tensor | None) -> Solved:
         """Add zeros through which gradients reach the tensors that an operator closes over."""
@@ -134,13 +146,15 @@ class _Rule(torch.autograd.Function):
 
     @staticmethod
     def forward(*arguments: Any) -> tuple[Any, ...]:
-        method, settings, matrix, ridge, b, c, *factors = arguments
-        r, x, *report = method.solve(matrix, ridge, Factors(*factors), b, c, settings)
+        method, settings, matrix, ridge, b, c, start, *factors = arguments
+        r, x, *report = method.solve(
+            matrix, ridge, Factors(*factors), b, c, settings, *_given(start)
+        )
         return r.detach(), x.detach(), *report  # autograd restricts outputs that are views
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Any, ...]) -> None:
-        ctx.method, ctx.settings, matrix, ridge, _, c, *factors = inputs
+        ctx.method, ctx.settings, matrix, ridge, _, c, _, *factors = inputs
         ctx.operator = matrix if isinstance(matrix, LinearOperator) else None
         saved = (None if ctx.operator else matrix, ridge, c, *output[:2], *factors)
         ctx.save_for_backward(*saved)
@@ -181,8 +195,13 @@ class _Rule(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, in_dims: Any, method: Method, settings: Settings, *values: Any) -> Any:
-        matrix, ridge, b, c, *factors = mapped_first(values, in_dims[2:])
-        return with_out_dims(System(method, settings, matrix, ridge, Factors(*factors)).solve(b, c))
+        matrix, ridge, b, c, start, *factors = mapped_first(values, in_dims[2:])
+        system = System(method, settings, matrix, ridge, Factors(*factors))
+        return with_out_dims(system.solve(b, c, start=start))
+
+
+def _given(start: Tensor | None) -> list[Tensor]:
+    return [] if start is None else [start]
 
 
 def _restore(ctx: Any, saved: Any) -> tuple[System, Tensor | None, Tensor, Tensor]:
