@@ -2,6 +2,7 @@
 
 import json
 import os
+import pickle
 import signal
 import socket
 import subprocess
@@ -21,6 +22,7 @@ from torchls.completion.training.fingerprint import describe
 from torchls.completion.training.half_step import HalfStep
 from torchls.completion.training.processes import Processes
 from torchls.completion.training.resources import Resources
+from torchls.data._preparing import array_file
 from torchls.errors import InputError, StoredFileError, TorchlsError
 
 SETTINGS = {"rank": 5, "epochs": 5, "dtype": torch.float64, "device": "cpu"}
@@ -198,6 +200,31 @@ def checksum_a_share(number, folder):
 
 def test_each_process_checksums_only_a_share_of_the_ratings(tmp_path):
     run(checksum_a_share, 3, tmp_path)
+
+
+def check_a_shard(number, folder):
+    array_file._PAGE, array_file._PAGES_CHECKED_AT_OPENING = 512, 0
+    train, valid = small_split()
+    for method in ("als", "implicit", "gibbs", "sgd"):
+        prepared = torchls.data.prepare(train, path := folder / f"{method}-{number}")
+        model = TRAINERS[method](**SETTINGS).fit(prepared, None if method == "implicit" else valid)
+        # Two of the three copies are used, and this process has a third of each.
+        assert prepared._file._checked.mean() < 0.3, method
+    path.unlink()
+    for each in (model, pickle.loads(pickle.dumps(model))):
+        assert torch.equal(each._seen.columns, train._grouped("user").columns)
+
+    prepared = torchls.data.prepare(train, path)
+    model = torchls.MatrixFactorization.from_ratings(prepared)
+    with path.open("r+b") as file:
+        file.seek(prepared._file.places["by_user.columns"]["offset"] + 5000)
+        file.write(b"oops")
+    with pytest.raises(StoredFileError, match="damaged"):
+        model.recommend(0)
+
+
+def test_each_process_checks_only_its_shard_of_a_prepared_file(tmp_path):
+    run(check_a_shard, 3, tmp_path)
 
 
 def fit_beside_gpus(number):

@@ -212,7 +212,7 @@ class MatrixFactorization(FactorModel, kind="factorization"):
         buffers = [self.mean, self.scale, self.low, self.high]
         for buffer, value in zip(buffers, self._initial_scaling, strict=True):
             buffer.fill_(value)
-        if len(self._seen.columns):
+        if self._seen.offsets[-1]:
             device = self.user_factors.device
             self.user_factors.masked_fill_((self._seen.user_counts == 0).to(device)[:, None], 0)
             self.item_factors.masked_fill_((self._seen.item_counts == 0).to(device)[:, None], 0)

@@ -11,10 +11,10 @@ import json
 import os
 import struct
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -84,6 +84,19 @@ class ArrayFile:
         with self._opened(place["offset"], place["length"] * dtype.itemsize) as file:
             return np.asarray(np.memmap(file, dtype, "c", place["offset"], place["length"]))
 
+    def mapped_later(self, name: str) -> Callable[[], np.ndarray]:
+        """Maps the array now, so that it outlives the file's name, and checks it when called."""
+        place, dtype = self.places[name], np.dtype(self.places[name]["dtype"])
+        start, size = place["offset"], place["length"] * dtype.itemsize
+        with self._opened(_PREAMBLE.size, 0) as file:
+            whole = np.asarray(np.memmap(file, np.uint8, "c", 0, self._end))
+
+        def checked() -> np.ndarray:
+            self._check(start, size, lambda first, length: whole[first : first + length].data)
+            return whole[start : start + size].view(dtype)
+
+        return checked
+
     def read(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray:
         """A copy of part of the array. Unlike mapped pages, its memory goes when it is dropped."""
         place = self.places[name]
@@ -117,18 +130,26 @@ class ArrayFile:
         with self.path.open("rb") as file:
             if file.read(_PREAMBLE.size) != self._preamble:
                 raise StoredFileError(f"{self.path} was replaced while in use; open it again")
-            start = offset - _PREAMBLE.size
-            for page in range(start // _PAGE, -(-(start + size) // _PAGE)):
-                if not self._checked[page]:
-                    self._check(file, page)
+
+            def read(first: int, length: int) -> bytes:
+                file.seek(first)
+                return file.read(length)
+
+            self._check(offset, size, read)
             file.seek(offset)
             yield file
 
-    def _check(self, file: BinaryIO, page: int) -> None:
-        start = file.seek(_PREAMBLE.size + page * _PAGE)
-        if zlib.crc32(file.read(min(_PAGE, self._end - start))) != self._checksums[page]:
-            raise self._damaged("was altered or damaged after it was written (a checksum differs)")
-        self._checked[page] = True
+    def _check(self, offset: int, size: int, read: Callable[[int, int], Any]) -> None:
+        start = offset - _PREAMBLE.size
+        for page in range(start // _PAGE, -(-(start + size) // _PAGE)):
+            if self._checked[page]:
+                continue
+            first = _PREAMBLE.size + page * _PAGE
+            if zlib.crc32(read(first, min(_PAGE, self._end - first))) != self._checksums[page]:
+                raise self._damaged(
+                    "was altered or damaged after it was written (a checksum differs)"
+                )
+            self._checked[page] = True
 
     def _damaged(self, how: str) -> StoredFileError:
         return StoredFileError(f"{self.path} {how}; prepare the ratings again")

@@ -1,5 +1,6 @@
 """Ratings that stay on disk, in their own order and grouped by user and by item."""
 
+from collections.abc import Callable
 from functools import cached_property
 from operator import methodcaller
 from typing import Any
@@ -54,6 +55,12 @@ class PreparedRatings(Ratings):
 
     def _grouped(self, side: Side) -> SparseRows:
         return SparseRows(*(self._mapped(f"by_{side}.{part}") for part in SparseRows._fields))
+
+    def _grouped_later(self, side: Side) -> Callable[[], SparseRows]:
+        """`_grouped`, whose checksums wait for the call. By then the file may have been deleted."""
+        names = [f"by_{side}.{part}" for part in SparseRows._fields]
+        parts = [self._file.mapped_later(name) for name in names if name in self._file.places]
+        return lambda: SparseRows(*(torch.from_numpy(part()) for part in parts))
 
     def _offsets(self, side: Side) -> Tensor:
         return self._mapped(f"by_{side}.offsets")

@@ -120,12 +120,8 @@ class Model(nn.Module, ABC):
 
     def _adopt(self, ratings: Ratings) -> None:
         """Take the ids, row numbers and seen items of the training ratings."""
-        rows = ratings._grouped("user")
-        values = (
-            rows.values if ratings._has_values else rows.values[:1].clone().expand(len(ratings))
-        )
         self.user_ids, self.item_ids = ratings.user_ids, ratings.item_ids
-        self._seen = Seen(rows.offsets, rows.columns, ratings._counts("item"), values, rows.weights)
+        self._seen = Seen.of(ratings)
 
     def _add_ids(self, users: Ids, items: Ids) -> None:
         """Give those that are new a row each, of which nothing is known. Call it while writing."""

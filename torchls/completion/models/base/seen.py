@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -13,6 +14,8 @@ from torchls._core.lazy import lazy
 from torchls._core.sides import SIDES, Side
 from torchls._core.sparse_rows import SparseRows, check_pattern, row_offsets
 from torchls._core.tensors import padded
+from torchls.data import Ratings
+from torchls.data.internal import PreparedRatings
 from torchls.kernels.top_k import Lists, entries_of
 
 # What may be known of each rating, and what stands for it where it is not.
@@ -37,14 +40,6 @@ class Entries(NamedTuple):
         return Entries(*(None if part is None else part[chosen] for part in self))  # type: ignore[arg-type]
 
 
-class _Arrays(NamedTuple):
-    """NumPy is several times quicker than torch for the few numbers of one request."""
-
-    offsets: np.ndarray
-    columns: np.ndarray
-    rated: dict[Side, np.ndarray]  # bool, with a last False for the row -1
-
-
 @dataclass(frozen=True, eq=False)
 class Seen:
     """User u rated the item rows `columns[offsets[u]:offsets[u + 1]]`.
@@ -64,9 +59,22 @@ class Seen:
         return self.offsets.diff()
 
     @lazy
-    def _arrays(self) -> _Arrays:
-        rated = {side: np.append(self.counts(side).numpy() > 0, False) for side in SIDES}
-        return _Arrays(self.offsets.contiguous().numpy(), self.columns.numpy(), rated)
+    def _arrays(self) -> tuple[np.ndarray, np.ndarray]:
+        """NumPy is several times quicker than torch for the few numbers of one request."""
+        return self.offsets.contiguous().numpy(), self.columns.numpy()
+
+    @lazy
+    def _rated(self) -> dict[Side, np.ndarray]:
+        return {side: np.append(self.counts(side).numpy() > 0, False) for side in SIDES}
+
+    @staticmethod
+    def of(ratings: Ratings) -> "Seen":
+        counts, has_values = ratings._counts("item"), ratings._has_values
+        if isinstance(ratings, PreparedRatings):
+            read = ratings._grouped_later("user")
+            return _Unread(ratings._offsets("user"), counts, read, has_values)
+        rows = ratings._grouped("user")
+        return Seen(rows.offsets, rows.columns, counts, _values(rows, has_values), rows.weights)
 
     @classmethod
     def nothing(cls, num_users: int, num_items: int) -> Self:
@@ -102,10 +110,10 @@ class Seen:
 
     def rated(self, side: Side) -> np.ndarray:
         """Whether each row has a rating, and then False, for the row -1."""
-        return self._arrays.rated[side]
+        return self._rated[side]
 
     def lists(self, user_rows: np.ndarray) -> Lists:
-        return Lists(self._arrays.offsets, self._arrays.columns, user_rows)
+        return Lists(*self._arrays, user_rows)
 
     def histories(self, user_rows: Tensor) -> SparseRows:
         """The ratings from which these users were learned. A row of -1 has none."""
@@ -122,7 +130,7 @@ class Seen:
             return entries_of(self.offsets, rows)[1]
         wanted = np.zeros(len(self.item_counts), dtype=bool)
         wanted[rows.numpy()] = True
-        return torch.from_numpy(np.flatnonzero(wanted[self._arrays.columns]))
+        return torch.from_numpy(np.flatnonzero(wanted[self.columns.numpy()]))
 
     def entries(self, positions: Tensor) -> Entries:
         users = torch.searchsorted(self.offsets.contiguous(), positions, right=True) - 1
@@ -131,13 +139,13 @@ class Seen:
     def grown(self, num_users: int, num_items: int) -> "Seen":
         offsets = row_offsets(padded(self.user_counts, num_users))
         counts = padded(self.item_counts, num_items)
-        return dataclasses.replace(self, offsets=offsets, item_counts=counts)
+        return self._with(offsets=offsets, item_counts=counts)
 
     def marked(self, positions: Tensor, dropped: bool) -> "Seen":
         if len(positions) == 0 or (self.dropped is None and not dropped):
             return self
         marks = self._detail("dropped").clone().index_fill_(0, positions, dropped)
-        return dataclasses.replace(self, dropped=marks if marks.any() else None)
+        return self._with(dropped=marks if marks.any() else None)
 
     def updated(self, new: Entries) -> "Seen":
         """With these ratings, in place of any earlier ones of the same pairs."""
@@ -184,6 +192,9 @@ class Seen:
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
+    def _with(self, **changes: Any) -> "Seen":
+        return Seen(**self.__getstate__() | changes)
+
     def _detail(self, name: str) -> Tensor:
         if (detail := getattr(self, name)) is not None:
             return detail
@@ -192,6 +203,41 @@ class Seen:
     def _numbers(self, positions: Tensor) -> tuple[Tensor, Tensor | None]:
         weights = None if self.weights is None else self.weights[positions]
         return self._detail("values")[positions], weights
+
+
+class _Unread(Seen):
+    """Reads a prepared file's ratings, and so checks them all, only once they are used.
+
+    Training needs just the counts, and each of several processes only its shard of the rest.
+    """
+
+    _read: Callable[[], SparseRows]
+    _has_values: bool
+
+    def __init__(
+        self, offsets: Tensor, item_counts: Tensor, read: Callable[[], SparseRows], has_values: bool
+    ) -> None:
+        vars(self).update(offsets=offsets, item_counts=item_counts)
+        self._read, self._has_values = read, has_values
+
+    @lazy
+    def columns(self) -> Tensor:  # type: ignore[override]
+        return self._read().columns
+
+    @lazy
+    def values(self) -> Tensor:  # type: ignore[override]
+        return _values(self._read(), self._has_values)
+
+    @lazy
+    def weights(self) -> Tensor | None:  # type: ignore[override]
+        return self._read().weights
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Seen, tuple(self.__getstate__().values())
+
+
+def _values(rows: SparseRows, has_values: bool) -> Tensor:
+    return rows.values if has_values else rows.values[:1].clone().expand(len(rows.values))
 
 
 def _compact(detail: Tensor) -> Tensor:
