@@ -23,6 +23,7 @@ from torchls.completion.training.half_step import HalfStep
 from torchls.completion.training.processes import Processes
 from torchls.completion.training.resources import Resources
 from torchls.data._preparing import array_file
+from torchls.data.internal import as_counts
 from torchls.errors import InputError, StoredFileError, TorchlsError
 
 SETTINGS = {"rank": 5, "epochs": 5, "dtype": torch.float64, "device": "cpu"}
@@ -204,10 +205,10 @@ def test_each_process_checksums_only_a_share_of_the_ratings(tmp_path):
 
 def check_a_shard(number, folder):
     array_file._PAGE, array_file._PAGES_CHECKED_AT_OPENING = 512, 0
-    train, valid = small_split()
+    train = as_counts(small_split()[0])  # known to have no repeats, as ratings from a file are
     for method in ("als", "implicit", "gibbs", "sgd"):
         prepared = torchls.data.prepare(train, path := folder / f"{method}-{number}")
-        model = TRAINERS[method](**SETTINGS).fit(prepared, None if method == "implicit" else valid)
+        model = TRAINERS[method](**SETTINGS).fit(prepared)
         # Two of the three copies are used, and this process has a third of each.
         assert prepared._file._checked.mean() < 0.3, method
     path.unlink()

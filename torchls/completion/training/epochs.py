@@ -93,7 +93,8 @@ class EpochLoop:
             )
         if self._valid is not None:
             # All processes take the leader's figure, so that they stop together.
-            figures[self._valid_figure] = self._processes.gather(self._validate(self._valid))[0]
+            figure = self._validate(self._valid) if self._processes.leads else 0.0
+            figures[self._valid_figure] = self._processes.gather(figure)[0]
         history.append({"epoch": number, "seconds": seconds, **figures})
         if self._best and self._epochs_since_best() == 0:
             for name, tensor in self._state.items():
