@@ -8,6 +8,7 @@ from torch import Tensor
 from torchls._core.autodiff import full_precision
 from torchls._core.tensor_checks import check_matrices, rank_tolerance
 from torchls._core.tensors import leading, take_columns
+from torchls.linalg._orthogonal.batched_qr import reduced_qr
 
 
 class CR(NamedTuple):
@@ -47,7 +48,7 @@ def cr(A: Tensor, *, rcond: float | None = None, check: bool = True) -> CR:
     columns = (~independent).long().argsort(dim=-1, stable=True)[..., : min(n, p)]
     C = take_columns(A, columns) * kept.unsqueeze(-2)
     # Unit rows under the zero columns give every member full rank, and zero coefficients there.
-    Q, triangle = torch.linalg.qr(torch.cat([C, torch.diag_embed((~kept).to(A.dtype))], -2))
+    Q, triangle = reduced_qr(torch.cat([C, torch.diag_embed((~kept).to(A.dtype))], -2))
     R = torch.linalg.solve_triangular(triangle, Q[..., :n, :].mT @ A, upper=True)
     columns = columns.masked_fill(~kept, -1)
     # The ones and zeros that define the echelon form are exact.

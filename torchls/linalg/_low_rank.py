@@ -17,6 +17,7 @@ from torchls._core.tensor_checks import (
 )
 from torchls._core.tensors import thin_product
 from torchls.errors import RankError
+from torchls.linalg._orthogonal.batched_qr import reduced_qr
 from torchls.linalg._sketches.sketch import Sketch
 
 _OVERSAMPLING = 10
@@ -82,10 +83,10 @@ def randomized_svd(
             break
         largest = images[-1].detach().abs().amax((-2, -1), keepdim=True)
         step = thin_product(A.mT, images[-1] / largest.clamp_min(torch.finfo(A.dtype).tiny))
-        V = torch.linalg.qr(torch.cat([V.expand(*A.shape[:-2], -1, -1), step], -1)).Q
+        V = reduced_qr(torch.cat([V.expand(*A.shape[:-2], -1, -1), step], -1))[0]
         images.append(thin_product(A, V[..., known:]))
     sample = _leading_directions(torch.cat(images, -1), size) if len(images) > 1 else images[0]
-    return _svd_within(torch.linalg.qr(sample).Q, A, rank)
+    return _svd_within(reduced_qr(sample)[0], A, rank)
 
 
 @full_precision

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchls._core.autodiff import full_precision, is_tracked, on_plain_tensor
 from torchls._core.tensor_checks import check_matrices, rank_tolerance
 from torchls._core.tensors import diagonal, leading, take_columns, with_positive_diagonal
+from torchls.linalg._orthogonal.batched_qr import reduced_qr
 
 # From this many columns on, or for a lone matrix, one LAPACK call a member beats a batched loop.
 _LAPACK_COLUMNS = 24
@@ -60,9 +61,9 @@ def pivoted_qr(A: Tensor, *, rcond: float | None = None, check: bool = True) -> 
     check_matrices(check, A=A)
     tolerance = rank_tolerance(A, rcond)
     # Pivoting cannot use matrix products, so a tall A is first shrunk by a plain QR.
-    outer, core = torch.linalg.qr(A) if A.shape[-2] > 2 * A.shape[-1] else (None, A)
+    outer, core = reduced_qr(A) if A.shape[-2] > 2 * A.shape[-1] else (None, A)
     permutation = on_plain_tensor(_pivot_order, core)
-    Q, R = with_positive_diagonal(*torch.linalg.qr(take_columns(core, permutation)))
+    Q, R = with_positive_diagonal(*reduced_qr(take_columns(core, permutation)))
     if outer is not None:
         Q = outer @ Q
     pivots = diagonal(R)
@@ -103,7 +104,7 @@ def urv(A: Tensor, *, rcond: float | None = None, check: bool = True) -> Complet
 def _compress_rows(R: Tensor, permutation: Tensor, rank: Tensor) -> tuple[Tensor, Tensor]:
     """Lower triangular T and orthonormal V with TV' = R with its columns back in place."""
     rows = take_columns(R, permutation.argsort(-1)).mT
-    V, upper = with_positive_diagonal(*torch.linalg.qr(rows))
+    V, upper = with_positive_diagonal(*reduced_qr(rows))
     if is_tracked(R):
         V, upper = _refactor_for_gradients(rows, V, rank)
     return upper.mT, V
@@ -119,7 +120,7 @@ def _refactor_for_gradients(A: Tensor, Q: Tensor, rank: Tensor) -> tuple[Tensor,
     """QR of A again, through a matrix of full rank: QR's derivative divides by every pivot."""
     size = Q.shape[-1]
     basis = torch.where(leading(rank, size).unsqueeze(-2), A[..., :size], Q.detach())
-    Q, _ = with_positive_diagonal(*torch.linalg.qr(basis))
+    Q, _ = with_positive_diagonal(*reduced_qr(basis))
     return Q, (Q.mT @ A).triu()
 
 

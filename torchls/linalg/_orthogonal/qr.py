@@ -15,6 +15,7 @@ from torchls._core.tensor_checks import (
 )
 from torchls._core.tensors import diagonal, identity, with_positive_diagonal
 from torchls.errors import InputError, RankError
+from torchls.linalg._orthogonal.batched_qr import reduced_qr
 from torchls.linalg._orthogonal.givens import givens_qr
 
 _ANY_RANK = ("householder", "givens")
@@ -63,7 +64,8 @@ def qr(
     if method == "givens":
         return QR(*with_positive_diagonal(*givens_qr(A, n if mode == "complete" else min(n, p))))
     if method == "householder" or A.numel() == 0:
-        return QR(*with_positive_diagonal(*torch.linalg.qr(A, mode=mode)))
+        factors = reduced_qr(A) if mode == "reduced" else torch.linalg.qr(A, mode=mode)
+        return QR(*with_positive_diagonal(*factors))
     if mode == "complete":
         raise InputError(f'method "{method}" has no complete mode; use method="householder"')
     if n < p:

@@ -7,6 +7,7 @@ from torchls._core.autodiff import full_precision
 from torchls._core.tensor_checks import broadcast_batch, check_shape, refuse, screened
 from torchls._core.tensors import diagonal
 from torchls.errors import InputError, NoSolutionError
+from torchls.linalg.internal import reduced_qr
 from torchls.solvers._inputs import dense_problem, like
 from torchls.solvers._methods import qr
 from torchls.solvers._options import Options
@@ -43,7 +44,7 @@ def indefinite_lstsq(A: Tensor, b: Tensor, signs: Tensor, *, check: bool = True)
         raise NoSolutionError("; ".join(_NO_MINIMUM))
 
     # In the basis Q, the signed Gram matrix no longer carries the condition of A.
-    Q, R = torch.linalg.qr(A)
+    Q, R = reduced_qr(A)
     signed = Q.mT * signs.unsqueeze(-2)
     lower, failures = torch.linalg.cholesky_ex(signed @ Q)
     settings = Options().settings(A)
