@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from torchls import _moved
+from torchls._core import forks as _forks
 
 if TYPE_CHECKING:
     from torchls import data, errors, linalg, nn, solvers, stats
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
         EASE,
         SGD,
         Auto,
+        Explanation,
         Gibbs,
         ImplicitALS,
         ItemKNN,
@@ -39,6 +41,7 @@ __all__ = [
     "EASE",
     "SGD",
     "Auto",
+    "Explanation",
     "Gibbs",
     "ImplicitALS",
     "ItemKNN",
@@ -87,3 +90,4 @@ def __dir__() -> list[str]:
 
 
 _moved.install()
+_forks.install()

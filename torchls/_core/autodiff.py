@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from torchls._core.forks import check_threads
 from torchls._core.products import ExactProducts, keep_backward_exact, next_node_number
 
 Arguments = ParamSpec("Arguments")
@@ -26,6 +27,7 @@ def full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments,
         for device in filter(torch.is_autocast_enabled, _AUTOCAST_DEVICES):
             with torch.autocast(device, enabled=False):
                 return exactly(*args, **kwargs)
+        check_threads()
         with ExactProducts() as program_rounds:
             if not program_rounds:
                 return function(*args, **kwargs)

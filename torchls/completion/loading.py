@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 
+from torchls._core.forks import check_threads
 from torchls._core.storage import StrPath
 from torchls.completion import trainers
 from torchls.completion.models import Recommender
@@ -20,6 +21,7 @@ def load(path: StrPath, *, device: Device = "cpu") -> Any:
     Raises:
         StoredFileError: The file is truncated, altered, of a newer format, or no model.
     """
+    check_threads()
     with files.reading_model(path) as (shared, tensors, info):
         kind = Recommender._kinds[shared.kind]
         model = kind._restored(len(shared.user_ids), len(shared.item_ids), tensors, info)

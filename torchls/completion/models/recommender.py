@@ -6,15 +6,12 @@ import torch
 from torch import Tensor
 
 from torchls._core.autodiff import full_precision
-from torchls._core.checks import check_flags, check_integer
-from torchls._core.sides import Side
+from torchls._core.checks import check_flags
 from torchls._core.storage import StrPath
-from torchls.completion.models.base import baskets as basket_rows
-from torchls.completion.models.base import evaluation, files, lists
-from torchls.completion.models.base.fold_in import fold_in
-from torchls.completion.models.base.hooks import Model
-from torchls.completion.ranking import TopItems
-from torchls.completion.ranking.filters import Askers, with_filters
+from torchls.completion.models.base import files
+from torchls.completion.models.uses import evaluation
+from torchls.completion.models.uses.fold_in import fold_in
+from torchls.completion.models.uses.serving import Serving
 from torchls.completion.ranking.id_lists import flat
 from torchls.data import Ratings
 from torchls.data.internal import as_seconds, check_ratings
@@ -23,7 +20,7 @@ from torchls.errors import InputError, ShapeError
 Device = torch.device | str | int | None
 
 
-class Recommender(Model):
+class Recommender(Serving):
     """A trained model, as `fit` and `load` return it.
 
     The methods take raw ids: one id, or a list, array or tensor of them. An id is unknown if the
@@ -60,106 +57,6 @@ class Recommender(Model):
         with self._access:
             user_rows, item_rows = self._paired_rows(users, items)
             return self._predict(user_rows, item_rows, _pair_times(times, len(user_rows)))
-
-    @full_precision
-    def recommend(
-        self,
-        users: Any,
-        k: int = 10,
-        *,
-        allowed: Any = None,
-        excluded: Any = None,
-        include_seen: bool = False,
-    ) -> TopItems:
-        """Each user's k best items: `top.items[n]` and `top.scores[n]` are user n's, best first.
-
-        Scores are unclipped predictions. Unknown items are never returned, and a list is shorter
-        where fewer than k items are left. An unknown user gets the generally best items: by bias,
-        by the average user's taste without biases, or by popularity for an implicit model.
-
-        Args:
-            users: One id, or many.
-            k: The length of a list.
-            allowed: Choose among these items only: one list of ids for all users, a list with one
-                for each, a dict from users to lists, `Ratings`, or a sparse matrix whose columns
-                are `item_ids`. A user whom a dict leaves out, or whose list is None, has no filter.
-            excluded: Never return these items, in any of the same forms.
-            include_seen: Also return items that the user rated in training.
-        """
-        check_integer("k", k, 1)
-        users = flat(users)
-        with self._access:
-            rows = self._find("user", users)
-            limits = lists.unseen_by_users(self, rows, include_seen)
-            askers = Askers("user", users, self.user_ids)
-            limits = with_filters(limits, allowed, excluded, askers, self.item_ids)
-            return TopItems._of(self.item_ids, *lists.for_users(self, rows, limits, k))
-
-    @full_precision
-    def recommend_for(
-        self,
-        baskets: Any,
-        values: Any = None,
-        k: int = 10,
-        *,
-        allowed: Any = None,
-        excluded: Any = None,
-        include_seen: bool = False,
-    ) -> TopItems:
-        """The k best items for each visitor, from their items alone. The model does not change.
-
-        The result is that of `fold_in` for new users and then `recommend`. Unknown items are
-        ignored, and a basket with no known item gets the generally best ones.
-
-        Args:
-            baskets: For each visitor, a list of item ids or a dict from item ids to values; or a
-                sparse matrix whose columns are `item_ids`.
-            values: For each list, its items' ratings or counts. A model of ratings needs them.
-            k: The length of a list.
-            allowed, excluded: As for `recommend`. A dict's keys are the baskets' positions.
-            include_seen: Also return the basket's own items.
-        """
-        check_integer("k", k, 1)
-        with self._access:
-            rows = basket_rows.parsed(self, baskets, values)
-            limits = lists.unseen_in_baskets(self, rows, include_seen)
-            askers = Askers("basket", range(rows.offsets.shape[0] - 1), None)
-            limits = with_filters(limits, allowed, excluded, askers, self.item_ids)
-            return TopItems._of(self.item_ids, *lists.for_baskets(self, rows, limits, k))
-
-    def similar_items(
-        self,
-        items: Any,
-        k: int = 10,
-        allowed: Any = None,
-        excluded: Any = None,
-        *,
-        plain: bool = False,
-    ) -> TopItems:
-        """For each item, the k others most like it, in the form of `recommend`'s result.
-
-        A factorization compares factors by their cosine, and discounts items with few ratings,
-        whose factors are mostly noise. An unknown item gets an empty list.
-
-        Args:
-            items: One id, or many.
-            k: The length of a list.
-            allowed, excluded: As for `recommend`. A dict's keys are the items asked about.
-            plain: Use the cosine alone, with no discount.
-        """
-        return self._similar("item", items, k, (allowed, excluded), plain)
-
-    def similar_users(
-        self,
-        users: Any,
-        k: int = 10,
-        allowed: Any = None,
-        excluded: Any = None,
-        *,
-        plain: bool = False,
-    ) -> TopItems:
-        """As `similar_items`, for users. The result's `items` and the filters hold user ids."""
-        return self._similar("user", users, k, (allowed, excluded), plain)
 
     @full_precision
     def evaluate(
@@ -241,19 +138,6 @@ class Recommender(Model):
             recipe = None if self.recipe is None else self.recipe._stored()
             shared = files.Shared(self._kind, *ids, self._seen, self.history, recipe)
             files.write_model(path, shared, *self._stored())
-
-    @full_precision
-    def _similar(
-        self, side: Side, raw_ids: Any, k: int, filters: tuple[Any, Any], plain: bool
-    ) -> TopItems:
-        check_integer("k", k, 1)
-        check_flags(plain=plain)
-        raw_ids = flat(raw_ids)
-        with self._access:
-            ids, rows = self._ids(side), self._find(side, raw_ids)
-            limits = lists.other_rows(self, side, rows)
-            limits = with_filters(limits, *filters, Askers(side, raw_ids, ids), ids)
-            return TopItems._of(ids, *lists.similar(self, side, rows, limits, k, plain))
 
 
 def _pair_times(times: Any, count: int) -> Tensor | None:

@@ -99,6 +99,10 @@ class Model(nn.Module, ABC):
         like = self._general_scores().like
         return defaults.pair_scores(self._user_scores, user_rows, item_rows, like)
 
+    def _shares(self, user_row: Tensor, item_row: int, history: SparseRows) -> Tensor:
+        """What each rating in the history adds to the score, other than through `links`."""
+        return torch.zeros_like(history.values)
+
     def _clipped(self, scores: Tensor) -> Tensor:
         """Scores as predictions. They may be changed in place."""
         return scores

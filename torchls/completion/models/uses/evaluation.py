@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchls.completion.models.base import baskets, defaults, lists
+from torchls.completion.models.base import defaults
 from torchls.completion.models.base.hooks import Model
+from torchls.completion.models.uses import baskets, lists
 from torchls.completion.ranking import metrics
 from torchls.data import Ratings
 from torchls.errors import DataError, InputError

@@ -9,17 +9,16 @@ from torch import Tensor
 from torchls._core.checks import check_choice
 from torchls._core.sides import SIDES, Side, other
 from torchls._core.sparse_rows import SparseRows, row_offsets
-from torchls.completion.models.base.baskets import require_no_values
 from torchls.completion.models.base.hooks import Model
 from torchls.completion.models.base.seen import Entries
+from torchls.completion.models.uses.baskets import usable
 from torchls.data import Ratings
 from torchls.errors import DataError, DataWarning
 
 
 def fold_in(model: Model, ratings: Ratings, side: str, append: bool) -> None:
     """A failure takes back the new ids and tables."""
-    if not ratings._has_values:
-        require_no_values(model, len(ratings))
+    ratings = usable(model, ratings)
     model._check_values(ratings.values.numpy())
     known_user, known_item = (rows >= 0 for rows in model._align(ratings))
     uses = _ratings_to_use(ratings, known_user, known_item, side)
@@ -64,12 +63,12 @@ def _learn(model: Model, new: Entries, uses: dict[Side, Tensor], append: bool) -
 
 
 def _added_up(model: Model, new: Entries) -> Entries:
-    """With each pair's earlier values added to its first new one."""
+    """With each pair's earlier values added. No pair is new twice."""
     old = model._seen.entries(model._seen.positions("user", new.users.unique()))
     old = _with_values(model, old.where(torch.isin(old.pairs(), new.pairs())))
-    pairs, order = new.pairs().sort(stable=True)
-    first = order[torch.searchsorted(pairs, old.pairs())]
-    return new._replace(values=new.values.index_add(0, first, old.values.to(new.values)))
+    pairs, order = new.pairs().sort()
+    places = order[torch.searchsorted(pairs, old.pairs())]
+    return new._replace(values=new.values.index_add(0, places, old.values.to(new.values)))
 
 
 def _with_values(model: Model, earlier: Entries) -> Entries:

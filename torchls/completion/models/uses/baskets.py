@@ -11,7 +11,7 @@ from torchls.completion.models.base.hooks import Model
 from torchls.completion.ranking import id_lists
 from torchls.completion.ranking.id_lists import Pattern, is_collection
 from torchls.data import Ratings
-from torchls.data.internal import as_values
+from torchls.data.internal import as_counts, as_values
 from torchls.errors import DataError, InputError, ShapeError
 
 
@@ -24,18 +24,26 @@ def parsed(model: Model, baskets: Any, values: Any) -> SparseRows:
     else:
         pattern = _of_lists(model, _listed("baskets", baskets), values)
     if pattern.values is None:
-        require_no_values(model, len(pattern.rows))
-    return _known_only(model, pattern)
+        _check_needs_no_values(model, len(pattern.rows))
+        pattern = pattern._replace(values=np.ones(len(pattern.rows), np.float32))
+    pattern = _known_only(model, pattern)
+    return _as_rows(model, _added_up(pattern) if model._goal == "ranking" else pattern)
 
 
 def of_ratings(model: Model, ratings: Ratings) -> SparseRows:
-    """A basket for each of the ratings' users."""
+    """A basket for each of the users."""
+    pattern = id_lists.of_ratings(usable(model, ratings), model.item_ids)
+    return _as_rows(model, _known_only(model, pattern))
+
+
+def usable(model: Model, ratings: Ratings) -> Ratings:
+    """New ratings as the model takes them: repeated clicks add up."""
     if not ratings._has_values:
-        require_no_values(model, len(ratings))
-    return _known_only(model, id_lists.of_ratings(ratings, model.item_ids))
+        _check_needs_no_values(model, len(ratings))
+    return as_counts(ratings) if model._goal == "ranking" else ratings
 
 
-def require_no_values(model: Model, count: int) -> None:
+def _check_needs_no_values(model: Model, count: int) -> None:
     if count and model._goal == "rating":
         raise DataError("these ratings have no values, which this model needs; give the values")
 
@@ -65,10 +73,25 @@ def _listed(name: str, lists: Any) -> list[Any]:
     return entries
 
 
-def _known_only(model: Model, pattern: Pattern) -> SparseRows:
-    pattern = pattern.keeping(model._learned("item", pattern.rows.astype(np.int64)) >= 0)
-    values = np.ones(len(pattern.rows), np.float32) if pattern.values is None else pattern.values
+def _known_only(model: Model, pattern: Pattern) -> Pattern:
+    return pattern.keeping(model._learned("item", pattern.rows) >= 0)
+
+
+def _added_up(pattern: Pattern) -> Pattern:
+    """With one entry for each item of a basket."""
+    offsets, rows, values, _ = pattern
+    assert values is not None
+    owners = np.arange(len(offsets) - 1).repeat(offsets[1:] - offsets[:-1])
+    _, first, places = np.unique(owners << 32 | rows, return_index=True, return_inverse=True)
+    if len(first) == len(rows):
+        return pattern
+    sums = np.bincount(places, values)[places].astype(values.dtype)
+    return Pattern(offsets, rows, sums).keeping(first[places] == np.arange(len(rows)))
+
+
+def _as_rows(model: Model, pattern: Pattern) -> SparseRows:
+    offsets, rows, values, weights = pattern
+    assert values is not None
     model._check_values(values)
-    arrays = pattern.offsets, pattern.rows.astype(np.int32), values
-    weights = None if pattern.weights is None else torch.from_numpy(pattern.weights)
-    return SparseRows(*map(torch.from_numpy, arrays))._replace(weights=weights)
+    found = SparseRows(*map(torch.from_numpy, (offsets, rows.astype(np.int32), values)))
+    return found if weights is None else found._replace(weights=torch.from_numpy(weights))

@@ -12,6 +12,7 @@ from torchls._core.sparse_rows import SparseRows, row_offsets
 from torchls.completion.models.base.hooks import Model
 from torchls.kernels.top_k import Limits, Lists, Scores, entries_of, top_k
 
+Scorer = Callable[[np.ndarray], Scores]  # for the askers in these places, in ascending order
 Best = tuple[Tensor, Tensor]  # scores and rows, [askers, at most k]; -inf marks an empty place
 
 # Askers scored at a time: a bound on memory, and on how long Ctrl-C has to wait.
@@ -36,20 +37,27 @@ def other_rows(model: Model, side: Side, rows: np.ndarray) -> Limits:
 
 
 def for_users(model: Model, user_rows: np.ndarray, limits: Limits, k: int) -> Best:
-    def scores_of(places: np.ndarray | slice) -> Scores:
-        return model._user_scores(torch.from_numpy(user_rows[places]))
-
-    return _best_items(model, user_rows >= 0, scores_of, limits, k)
+    return _best_items(model, user_rows >= 0, user_scorer(model, user_rows), limits, k)
 
 
 def for_baskets(model: Model, baskets: SparseRows, limits: Limits, k: int) -> Best:
-    def scores_of(places: np.ndarray | slice) -> Scores:
-        return model._basket_scores(
-            baskets if isinstance(places, slice) else taken(baskets, places)
-        )
+    return _best_items(model, filled(baskets), basket_scorer(model, baskets), limits, k)
 
+
+def user_scorer(model: Model, user_rows: np.ndarray) -> Scorer:
+    return lambda places: model._user_scores(torch.from_numpy(user_rows[places]))
+
+
+def basket_scorer(model: Model, baskets: SparseRows) -> Scorer:
+    count = baskets.offsets.shape[0] - 1
+    return lambda places: model._basket_scores(
+        baskets if len(places) == count else taken(baskets, places)
+    )
+
+
+def filled(baskets: SparseRows) -> np.ndarray:
     offsets = baskets.offsets.numpy()
-    return _best_items(model, offsets[1:] > offsets[:-1], scores_of, limits, k)
+    return offsets[1:] > offsets[:-1]
 
 
 def for_anyone(model: Model, scores: Scores, count: int, limits: Limits, k: int) -> Best:
@@ -82,13 +90,13 @@ def taken(baskets: SparseRows, rows: np.ndarray) -> SparseRows:
 def _best_items(
     model: Model,
     known: np.ndarray,
-    scores_of: Callable[[np.ndarray | slice], Scores],
+    scores_of: Scorer,
     limits: Limits,
     k: int,
 ) -> Best:
     k = min(k, model.num_items)
     if 0 < len(known) <= _FEWEST and known.all():
-        return top_k(scores_of(slice(None)), limits, k)
+        return top_k(scores_of(np.arange(len(known))), limits, k)
     parts = [
         (places, top_k(scores_of(places), limits.of(places), k))
         for places in _blocks(known, model.num_items)
