@@ -47,6 +47,7 @@ def has_native() -> bool:
             "dense._cpu",
             "neighbors._cpu",
             "sgd._cpu",
+            "top_k._cpu",
             "small_solves._cpu",
         ):
             importlib.import_module(f"torchls.kernels.{extension}")

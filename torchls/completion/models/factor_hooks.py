@@ -15,13 +15,14 @@ from torchls._core.tensors import padded, take_known
 from torchls.completion.models import similarity
 from torchls.completion.models.base.hooks import Goal
 from torchls.completion.models.objective import Objective
+from torchls.completion.models.one_request import OneRequest
 from torchls.completion.models.parts import Pairs, Part
 from torchls.completion.models.recommender import Recommender
-from torchls.completion.models.solving import explicit, implicit
+from torchls.completion.models.solving import explicit, implicit, influence
 from torchls.completion.models.solving.task import RowTask
 from torchls.errors import DataError, InputError
 from torchls.kernels.rows import RowProblem, Unknowns
-from torchls.kernels.top_k import Scores
+from torchls.kernels.top_k import Found, Scores
 
 MAX_RANK = 4096
 
@@ -82,6 +83,27 @@ class FactorModel(Recommender):
         for part in self._parts.values():
             scores = part.scored(scores, histories)
         return scores
+
+    def _one_user(self, row: int, k: int, include_seen: bool) -> Found | None:
+        request = self._one_request()
+        return None if request is None else request.for_user(row, k, include_seen, self._histories)
+
+    def _one_basket(self, basket: SparseRows, k: int, include_seen: bool) -> Found | None:
+        if (request := self._one_request()) is None:
+            return None
+        return request.for_basket(basket, self._solved("user", None, basket), k, include_seen)
+
+    def _one_request(self) -> OneRequest | None:
+        request = self._cache.views
+        if request is None or not request.is_current(self, self._seen, self._parts):
+            request = self._cache.views = OneRequest(self, self._seen, self._parts)
+        return request if request.is_possible else None
+
+    def _shares(self, user_row: Tensor, item_row: int, history: SparseRows) -> Tensor:
+        task = self._task("user", user_row, history)
+        for part in self._parts.values():
+            task = part.prepared(task)
+        return influence.shares(task, item_row, self._table("user").factors[int(user_row)])
 
     def _general_scores(self) -> Scores:
         factors, appeal, *_ = self._table("item")
@@ -145,7 +167,7 @@ class FactorModel(Recommender):
             raise DataError("these ratings overflow the model's dtype; give them on its scale")
 
     def _make_room(self, num_users: int, num_items: int) -> None:
-        like = self.user_factors
+        like, self._cache.views = self.user_factors, None
         check_factors_fit(num_users, num_items, like.shape[1], like.device, like.dtype)
         for side, length in zip(SIDES, (num_users, num_items), strict=True):
             for name in (f"{side}_factors", f"{side}_biases"):

@@ -39,6 +39,10 @@ def flat(values: Any) -> Any:
     """One value or many, as a list or as an array of one dimension."""
     if type(values) in (int, str):
         return [values]
+    if type(values) is list and (not values or type(values[0]) in (int, str)):
+        return values
+    if isinstance(values, np.integer):
+        return [int(values)]
     if isinstance(values, Ids):
         return values
     if not is_collection(values):

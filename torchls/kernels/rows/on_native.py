@@ -2,7 +2,9 @@
 
 import dataclasses
 import itertools
+from typing import Any
 
+import numpy as np
 import torch
 
 import torchls.kernels.rows._cpu as _cpu
@@ -13,6 +15,7 @@ from torchls.kernels.rows.problem import Outcome, RowProblem, Unknowns
 
 # Python handles Ctrl-C between calls, so each call gets about a second's worth of arithmetic.
 _PRODUCTS_PER_CALL = 2**36
+_UNWEIGHTED = dict.fromkeys(["weights", "row_weights", "column_weights", "centers", "noise"])
 
 
 class Solver:
@@ -49,30 +52,19 @@ class Solver:
                 offsets=buffer(self.rows.offsets[start : stop + 1]),
                 columns=buffer(self.rows.columns),
                 values=buffer(self.rows.values),
-                fixed=buffer(fixed),
-                fixed_biases=buffer(problem.fixed_biases),
-                shared_gram=None if problem.diagonal else buffer(problem.shared_gram),
-                gram_diagonal=buffer(problem.shared_gram) if problem.diagonal else None,
                 weights=buffer(self.rows.weights),
                 row_weights=buffer(part.row_weights),
+                fixed=buffer(fixed),
+                fixed_biases=buffer(problem.fixed_biases),
                 column_weights=buffer(problem.column_weights),
-                shift=problem.shift,
-                scale=problem.scale,
-                penalty=problem.penalty,
-                penalty_per_entry=problem.penalty_per_entry,
-                bias_penalty=problem.bias_penalty,
-                pivot_floor=problem.pivot_floor,
-                cg_steps=problem.cg_steps,
-                exact_length=problem.exact_length,
-                nonnegative=problem.nonnegative,
                 factors=buffer(part.factors),
                 biases=buffer(part.biases),
                 centers=buffer(part.centers),
                 noise=buffer(part.noise),
                 errors=buffer(outcome.errors[start:stop]),
                 unsolved=buffer(outcome.unsolved[start:stop]),
-                instruction_set=instruction_set(),
                 threads=torch.get_num_threads(),
+                **_settings(problem, buffer(problem.shared_gram)),
             )
         return outcome
 
@@ -87,3 +79,59 @@ class Solver:
         calls = -(-products // (_PRODUCTS_PER_CALL * torch.get_num_threads()))
         cuts = [offsets[0] + (offsets[-1] - offsets[0]) * call // calls for call in range(1, calls)]
         return [0, *offsets.searchsorted(cuts).tolist(), num_rows]
+
+
+def solve_one_row(rows: SparseRows, problem: RowProblem) -> Unknowns | None:
+    """The exact solution of a lone row, or None if it is too near singular.
+
+    It copies only the factors that the row names, and uses NumPy, whose calls cost least.
+    """
+    table, columns, gram = problem.fixed.numpy(), rows.columns.numpy(), buffer(problem.shared_gram)
+    count, rank, dtype = len(columns), table.shape[1], table.dtype
+    width = padded_width(rank, problem.fixed.dtype)
+
+    def filled_up(array: np.ndarray, *shape: int) -> np.ndarray:
+        if array.shape == shape:
+            return array
+        larger = np.zeros(shape, dtype)
+        larger[tuple(map(slice, array.shape))] = array
+        return larger
+
+    length, biases = count + (gram is None), buffer(problem.fixed_biases)
+    factors, bias = np.zeros((1, rank), dtype), None if biases is None else np.zeros(1, dtype)
+    unsolved = np.empty(1, bool)
+    _cpu.solve_rows(
+        offsets=rows.offsets.numpy(),
+        columns=np.arange(count, dtype=np.int32),
+        values=rows.values.numpy().astype(dtype, copy=False),
+        fixed=filled_up(table.take(columns, 0), length, width),
+        fixed_biases=None if biases is None else filled_up(biases.take(columns), length),
+        factors=factors,
+        biases=bias,
+        errors=np.empty(1, dtype),
+        unsolved=unsolved,
+        threads=1,
+        **_UNWEIGHTED,
+        **_settings(problem, None if gram is None else filled_up(gram, width, width)),
+    )
+    if unsolved.item():
+        return None
+    return Unknowns(torch.from_numpy(factors), None if bias is None else torch.from_numpy(bias))
+
+
+def _settings(problem: RowProblem, gram: np.ndarray | None) -> dict[str, Any]:
+    is_diagonal = gram is not None and gram.ndim == 1
+    return {
+        "shared_gram": None if is_diagonal else gram,
+        "gram_diagonal": gram if is_diagonal else None,
+        "shift": problem.shift,
+        "scale": problem.scale,
+        "penalty": problem.penalty,
+        "penalty_per_entry": problem.penalty_per_entry,
+        "bias_penalty": problem.bias_penalty,
+        "pivot_floor": problem.pivot_floor,
+        "cg_steps": problem.cg_steps,
+        "exact_length": problem.exact_length,
+        "nonnegative": problem.nonnegative,
+        "instruction_set": instruction_set(),
+    }

@@ -1,12 +1,15 @@
 """Row solves on any backend."""
 
+import functools
 import importlib
+from types import ModuleType
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from torchls._core.sparse_rows import SparseRows
+from torchls.kernels.backends import has_native
 from torchls.kernels.rows.problem import Outcome, RowProblem, Unknowns
 from torchls.kernels.rows.singular import solve_singular_rows
 
@@ -30,13 +33,27 @@ class RowSolver(Protocol):
 
 
 def solver_class(backend: str) -> type[RowSolver]:
-    return importlib.import_module(f"torchls.kernels.rows.on_{backend}").Solver
+    return _backend(backend).Solver
+
+
+@functools.cache
+def _backend(name: str) -> ModuleType:
+    return importlib.import_module(f"torchls.kernels.rows.on_{name}")
 
 
 def solve_rows(backend: str, rows: SparseRows, problem: RowProblem, unknowns: Unknowns) -> Tensor:
     """Overwrite the unknowns of rows that are solved just once. Returns their squared errors."""
     solver = solver_class(backend)(rows, problem.fixed.device, problem.fixed.dtype, None)
     return finish(solver.rows, problem, unknowns, solver.solve(solver.arrange(problem), unknowns))
+
+
+def solve_one_row(rows: SparseRows, problem: RowProblem) -> Unknowns | None:
+    """The quick way for one request: a plain row, solved exactly on the CPU. Otherwise None."""
+    is_plain = rows.weights is None and problem.column_weights is None and not problem.cg_steps
+    is_native = problem.fixed.is_cpu and has_native()
+    if is_plain and is_native and problem.penalized and rows.offsets.shape[0] == 2:
+        return _backend("native").solve_one_row(rows, problem)
+    return None
 
 
 def finish(rows: SparseRows, problem: RowProblem, unknowns: Unknowns, outcome: Outcome) -> Tensor:

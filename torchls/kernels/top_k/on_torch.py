@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchls._core.sparse_rows import SparseRows, block_spans, row_offsets
 from torchls._core.tensors import all_finite
-from torchls.kernels.top_k.problem import Limits, Lists, Scores, entries_of
+from torchls.kernels.top_k.problem import Limits, Lists, Scores, entries_of, not_finite
 
 _CPU_BLOCK_QUERIES = 128  # enough for the product's full speed; more would leave the cache
 _MOST_BLOCK_SCORES = 2**25
@@ -15,8 +15,8 @@ _MOST_BLOCK_LINKS = 2**22
 
 
 @torch.no_grad()
-def search(scores: Scores, limits: Limits, k: int) -> tuple[Tensor, Tensor, bool]:
-    """As `top_k`, and whether all that went into the scores was finite."""
+def search(scores: Scores, limits: Limits, k: int) -> tuple[Tensor, Tensor]:
+    """As `top_k`."""
     (count, num_keys), like = scores.shape, scores.like
     depth = _group_size(num_keys, k)
     width = depth * 16 * math.ceil(num_keys / (depth * 16))
@@ -36,7 +36,9 @@ def search(scores: Scores, limits: Limits, k: int) -> tuple[Tensor, Tensor, bool
     values = _finished(values, scores).cpu()
     terms = scores.queries, scores.keys, scores.key_biases, scores.query_biases
     finite = all(all_finite(term) for term in terms if term is not None)
-    return values, keys.cpu().clamp_(max=num_keys - 1), finite and bool((values < math.inf).all())
+    if not (finite and (values < math.inf).all()):
+        raise not_finite()
+    return values, keys.cpu().clamp_(max=num_keys - 1)
 
 
 @torch.no_grad()

@@ -6,7 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchls._core.sparse_rows import SparseRows
+from torchls._core.sparse_rows import SparseRows, row_offsets
+from torchls.errors import NonFiniteError
+
+Found = tuple[np.ndarray, np.ndarray]  # what `top_k` gives, as arrays
 
 
 class Scores(NamedTuple):
@@ -63,6 +66,13 @@ class Limits(NamedTuple):
         return self._replace(hidden=hidden, allowed=self.allowed and self.allowed.of(queries))
 
 
+def not_finite() -> NonFiniteError:
+    return NonFiniteError(
+        "the model holds NaN or infinity, so items cannot be ranked; "
+        "train again with a lower learning rate"
+    )
+
+
 def entries_of(offsets: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
     """For each entry of these sparse rows: its row's place in `rows`, and its own position.
 
@@ -73,3 +83,10 @@ def entries_of(offsets: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
     places = torch.repeat_interleave(counts)
     shifts = starts - (counts.cumsum(0) - counts)
     return places, shifts[places].add_(torch.arange(len(places), device=places.device))
+
+
+def take_rows(matrix: SparseRows, rows: Tensor) -> SparseRows:
+    places, entries = entries_of(matrix.offsets, rows)
+    offsets = row_offsets(places.bincount(minlength=len(rows)))
+    weights = None if matrix.weights is None else matrix.weights[entries]
+    return SparseRows(offsets, matrix.columns[entries], matrix.values[entries], weights)

@@ -3,11 +3,12 @@
 import functools
 import importlib
 from types import ModuleType
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchls.errors import NonFiniteError
 from torchls.kernels.backends import has_native
 from torchls.kernels.top_k import on_torch
 from torchls.kernels.top_k.problem import Limits, Scores
@@ -21,13 +22,13 @@ def top_k(scores: Scores, limits: Limits, k: int) -> tuple[Tensor, Tensor]:
     There is at least one query, and at least `k` keys. Where too few keys are left, the scores end
     in -inf.
     """
-    values, keys, finite = (_native_for(scores.like) or on_torch).search(scores, limits, k)
-    if not finite:
-        raise NonFiniteError(
-            "the model holds NaN or infinity, so items cannot be ranked; "
-            "train again with a lower learning rate"
-        )
-    return values, keys
+    return (_native_for(scores.like) or on_torch).search(scores, limits, k)
+
+
+def ready_search(scores: Scores, vouched: np.ndarray) -> Any:
+    """An `on_native.ReadySearch` of these keys, or None where the native kernel does not apply."""
+    native = _native_for(scores.like)
+    return None if native is None else native.ReadySearch(scores, vouched)
 
 
 def fingerprint(tensor: Tensor) -> bytes | None:

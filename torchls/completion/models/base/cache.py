@@ -19,6 +19,7 @@ class Cache:
     """
 
     def __init__(self) -> None:
+        self.views: Any = None  # of the model's tables; their owner checks them
         self._entries: dict[Hashable, tuple[Any, Tensor | None, Any]] = {}
 
     def get(self, name: Hashable, source: Tensor, compute: Callable[[], Value]) -> Value:

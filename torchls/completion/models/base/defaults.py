@@ -9,7 +9,7 @@ from torchls._core.sides import Side, other
 from torchls._core.sparse_rows import SparseRows, row_offsets
 from torchls.completion.models.base.cache import Cache
 from torchls.completion.models.base.seen import Seen
-from torchls.kernels.top_k import Scores, all_scores, entries_of
+from torchls.kernels.top_k import Scores, all_scores, take_rows
 
 _BLOCK_SCORES = 2**24
 
@@ -46,10 +46,8 @@ def pair_scores(
 def overlaps(seen: Seen, cache: Cache, side: Side, rows: Tensor) -> Scores:
     """The cosines of these rows' sets of partners with those of all the side's rows."""
     own, links = cache.get(("overlaps", side), seen.columns, lambda: _unit_rows(seen, side))
-    places, entries = entries_of(own.offsets, rows)
-    offsets = row_offsets(places.bincount(minlength=len(rows)))
-    sources = SparseRows(offsets, own.columns[entries], own.values[entries])
-    return Scores((len(rows), len(seen.counts(side))), sources=sources, links=links)
+    shape = len(rows), len(seen.counts(side))
+    return Scores(shape, sources=take_rows(own, rows), links=links)
 
 
 def _unit_rows(seen: Seen, side: Side) -> tuple[SparseRows, SparseRows]:

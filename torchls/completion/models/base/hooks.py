@@ -17,7 +17,7 @@ from torchls.completion.models.base.cache import Cache
 from torchls.completion.models.base.seen import Seen
 from torchls.data import Ids, Ratings
 from torchls.errors import ShapeError
-from torchls.kernels.top_k import Scores
+from torchls.kernels.top_k import Found, Scores
 
 Goal = Literal["ranking", "rating"]
 
@@ -81,6 +81,14 @@ class Model(nn.Module, ABC):
     def _user_scores(self, user_rows: Tensor) -> Scores:
         """Of all items, for known users."""
         return self._basket_scores(self._histories(user_rows))
+
+    def _one_user(self, row: int, k: int, include_seen: bool) -> Found | None:
+        """A rated user's best items, if the model has a quicker way than through `Scores`."""
+        return None
+
+    def _one_basket(self, basket: SparseRows, k: int, include_seen: bool) -> Found | None:
+        """Likewise for one basket."""
+        return None
 
     def _general_scores(self) -> Scores:
         """Of all items, for one user of whom nothing is known. Only `key_biases` may differ."""
@@ -188,6 +196,10 @@ class Model(nn.Module, ABC):
     # Copying and moving.
 
     def __getstate__(self) -> dict[str, Any]:
+        return self._attributes()
+
+    def _attributes(self) -> dict[str, Any]:
+        """As they are now, whatever replaces them later."""
         with self._access:
             state = super().__getstate__()
             del state["_access"], state["_cache"]
@@ -199,7 +211,7 @@ class Model(nn.Module, ABC):
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         with self._access:
             twin = memo[id(self)] = type(self).__new__(type(self))
-            twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+            twin.__setstate__(copy.deepcopy(self._attributes(), memo))
         return twin
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:

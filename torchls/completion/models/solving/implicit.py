@@ -1,15 +1,69 @@
 """New rows of a model of implicit feedback."""
 
+import dataclasses
+
+import torch
+from torch import Tensor
+
 from torchls._core.gram import gram
 from torchls.completion.models.solving.task import RowTask
-from torchls.kernels.rows import Unknowns
+from torchls.kernels.dense import eigh
+from torchls.kernels.rows import RowProblem, Unknowns, solve_one_row
+from torchls.kernels.top_k import take_rows
+
+# Above it, a row is solved in the Gram matrix's eigenbasis, for its length's cube and not rank^3.
+_LARGEST_DENSE_RANK = 128
 
 
 def solve(task: RowTask) -> Unknowns:
     table = task.fixed.factors
-    shared = task.cache.get(("gram", task.side), table, lambda: gram(table))
+    shared, eigenpairs = task.cache.get(("gram", task.side), table, lambda: _summed_up(table))
+    task = with_confidences(task)
+    problem = _problem(task, shared)
+    if eigenpairs is not None and problem.penalized:
+        return _in_eigenbasis(task, shared, *eigenpairs)
+    return solve_one_row(task.rows, problem) or _densely(task, shared)
+
+
+def with_confidences(task: RowTask) -> RowTask:
+    """The values as the kernels take them."""
     targets = task.objective.targets(task.rows.values)
     targets = targets if task.emphasis is None else targets * task.emphasis
-    task = task._replace(rows=task.rows._replace(values=targets)).compact()
-    scaling = task.mean, task.scale
-    return task.solved(task.objective.problem(task.side, task.fixed, *scaling, shared_gram=shared))
+    return (
+        task
+        if targets is task.rows.values
+        else task._replace(rows=task.rows._replace(values=targets))
+    )
+
+
+def shared_gram(task: RowTask) -> Tensor:
+    table = task.fixed.factors
+    return task.cache.get(("gram", task.side), table, lambda: _summed_up(table))[0]
+
+
+def _summed_up(table: Tensor) -> tuple[Tensor, tuple[Tensor, Tensor] | None]:
+    shared = gram(table)
+    if len(shared) <= _LARGEST_DENSE_RANK or not shared.is_cpu or not shared.isfinite().all():
+        return shared, None
+    diagonal, basis = eigh(shared)
+    return shared, (diagonal.clamp(min=0), basis)
+
+
+def _problem(task: RowTask, shared: Tensor) -> RowProblem:
+    return task.objective.problem(task.side, task.fixed, task.mean, task.scale, shared_gram=shared)
+
+
+def _densely(task: RowTask, shared: Tensor) -> Unknowns:
+    task = task.compact()
+    return task.solved(_problem(task, shared))
+
+
+def _in_eigenbasis(task: RowTask, shared: Tensor, diagonal: Tensor, basis: Tensor) -> Unknowns:
+    turned, rank = task.compact(), len(basis)
+    turned = turned._replace(fixed=Unknowns(turned.fixed.factors @ basis))
+    problem = dataclasses.replace(_problem(turned, diagonal), cg_steps=1, exact_length=rank)
+    factors = turned.solved(problem).factors @ basis.T
+    long = torch.nonzero(task.rows.offsets.diff() > rank)[:, 0]
+    if len(long):
+        factors[long] = _densely(task._replace(rows=take_rows(task.rows, long)), shared).factors
+    return Unknowns(factors)

@@ -81,6 +81,8 @@ def _added_up(pattern: Pattern) -> Pattern:
     """With one entry for each item of a basket."""
     offsets, rows, values, _ = pattern
     assert values is not None
+    if len(offsets) == 2 and len(set(rows.tolist())) == len(rows):
+        return pattern
     owners = np.arange(len(offsets) - 1).repeat(offsets[1:] - offsets[:-1])
     _, first, places = np.unique(owners << 32 | rows, return_index=True, return_inverse=True)
     if len(first) == len(rows):

@@ -22,7 +22,7 @@ def fold_in(model: Model, ratings: Ratings, side: str, append: bool) -> None:
     model._check_values(ratings.values.numpy())
     known_user, known_item = (rows >= 0 for rows in model._align(ratings))
     uses = _ratings_to_use(ratings, known_user, known_item, side)
-    before = model.__getstate__()
+    before = model._attributes()
     try:
         with torch.no_grad():
             model._add_ids(ratings.user_ids, ratings.item_ids)

@@ -7,10 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchls._core.autodiff import full_precision
 from torchls._core.sides import Side
-from torchls._core.sparse_rows import SparseRows, row_offsets
+from torchls._core.sparse_rows import SparseRows
 from torchls.completion.models.base.hooks import Model
-from torchls.kernels.top_k import Limits, Lists, Scores, entries_of, top_k
+from torchls.kernels.top_k import Limits, Lists, Scores, take_rows, top_k
 
 Scorer = Callable[[np.ndarray], Scores]  # for the askers in these places, in ascending order
 Best = tuple[Tensor, Tensor]  # scores and rows, [askers, at most k]; -inf marks an empty place
@@ -36,6 +37,7 @@ def other_rows(model: Model, side: Side, rows: np.ndarray) -> Limits:
     return Limits((itself,), vouched=model._seen.rated(side)[:-1])
 
 
+@full_precision
 def for_users(model: Model, user_rows: np.ndarray, limits: Limits, k: int) -> Best:
     return _best_items(model, user_rows >= 0, user_scorer(model, user_rows), limits, k)
 
@@ -82,9 +84,7 @@ def similar(
 
 
 def taken(baskets: SparseRows, rows: np.ndarray) -> SparseRows:
-    places, entries = entries_of(baskets.offsets, torch.from_numpy(rows))
-    parts = (None if part is None else part[entries] for part in baskets[1:])
-    return SparseRows(row_offsets(places.bincount(minlength=len(rows))), *parts)  # type: ignore[arg-type]
+    return take_rows(baskets, torch.from_numpy(rows))
 
 
 def _best_items(

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchls._core.autodiff import full_precision
 from torchls._core.checks import check_flags, check_integer
+from torchls._core.forks import check_threads
 from torchls._core.sides import Side
 from torchls.completion.models.base.hooks import Model
 from torchls.completion.models.uses import baskets as basket_rows
@@ -20,7 +21,6 @@ from torchls.errors import ShapeError
 class Serving(Model):
     """The half of `Recommender` that gives lists, explanations and vectors."""
 
-    @full_precision
     def recommend(
         self,
         users: Any,
@@ -45,9 +45,16 @@ class Serving(Model):
             excluded: Never return these items, in any of the same forms.
             include_seen: Also return items that the user rated in training.
         """
-        check_integer("k", k, 1)
+        if type(k) is not int or k < 1:
+            check_integer("k", k, 1)
         users = flat(users)
         with self._access:
+            if allowed is None and excluded is None and len(users) == 1:
+                check_threads()
+                row = self.user_ids._find(users).item()
+                is_rated = self._seen.rated("user").item(row)
+                if is_rated and (found := self._one_user(row, k, include_seen)):
+                    return TopItems._of_one(self.item_ids, *found)
             rows = self._find("user", users)
             limits = lists.unseen_by_users(self, rows, include_seen)
             askers = Askers("user", users, self.user_ids)
@@ -81,8 +88,12 @@ class Serving(Model):
         check_integer("k", k, 1)
         with self._access:
             rows = basket_rows.parsed(self, baskets, values)
+            count = rows.offsets.shape[0] - 1
+            is_plain = allowed is None and excluded is None and count == 1 and rows.columns.numel()
+            if is_plain and (found := self._one_basket(rows, k, include_seen)):
+                return TopItems._of_one(self.item_ids, *found)
             limits = lists.unseen_in_baskets(self, rows, include_seen)
-            askers = Askers("basket", range(rows.offsets.shape[0] - 1), None)
+            askers = Askers("basket", range(count), None)
             limits = with_filters(limits, allowed, excluded, askers, self.item_ids)
             return TopItems._of(self.item_ids, *lists.for_baskets(self, rows, limits, k))
 
