@@ -27,7 +27,7 @@ def test_merging_agrees_with_pandas(monkeypatch, order, how, spread):
     places = frame.drop_duplicates(pair, keep="first" if how == "first" else "last")
     expected = expected.loc[places.set_index(pair).index].reset_index()
     pd.testing.assert_frame_equal(pd.DataFrame(merged.columns), expected)
-    assert merged.count == 400 - len(expected)
+    assert merged.repeated == 400 - len(expected)
 
 
 @pytest.mark.parametrize("prepared", [False, True])

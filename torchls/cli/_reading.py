@@ -10,7 +10,8 @@ if TYPE_CHECKING:
 
 RATINGS_HELP = "a file, several files, a folder, - for standard input, or a data set's name"
 
-_FORMATS = ["auto", "delimited", "wide", "netflix", "matrix-market", "parquet"]
+_FORMATS = ["auto", "delimited", "wide", "netflix", "matrix-market", "parquet", "json", "lists"]
+_UNITS = ["auto", "s", "ms", "us", "ns", "spreadsheet"]
 _REPEATS = ["auto", "latest", "last", "first", "mean", "sum", "keep", "error"]
 
 RATING_OPTIONS = (
@@ -29,6 +30,8 @@ RATING_OPTIONS = (
     Option("repeats", str, "what to do with a repeated pair", choices=_REPEATS),
     Option("bad_lines", str, "what to do with a bad line", choices=["error", "skip"]),
     Option("weight", str, "the column that says how much each rating counts", "COLUMN"),
+    Option("events", str, "a value for each kind of event, as view=1,cart=3", "KIND=N,..."),
+    Option("time_unit", str, "what a time that is a number counts", choices=_UNITS),
 )
 
 

@@ -18,7 +18,7 @@ def as_counts(ratings: Ratings) -> Ratings:
         return ratings
     if not isinstance(ratings, PreparedRatings) or _has_stored_repeats(ratings):
         merged = merge_repeats(ratings._columns(), "sum")
-        if merged.count:
+        if merged.repeated:
             ratings = ratings._with(merged.columns)
             ratings._are_counts = True
     ratings._are_distinct = True

@@ -184,6 +184,14 @@ def integers_if_plain(ids: np.ndarray) -> np.ndarray:
     return ids
 
 
+def binary_id(raw: bytes) -> str:
+    """Bytes as the text that they hold; or else as a UUID if they are 16, or in hexadecimal."""
+    with suppress(UnicodeDecodeError):
+        if not re.search(r"[\0-\x1f\x7f]", text := raw.decode()):
+            return text
+    return str(uuid.UUID(bytes=raw)) if len(raw) == 16 else raw.hex()
+
+
 def _is_text(ids: np.ndarray) -> bool:
     return ids.dtype == object
 
@@ -223,8 +231,8 @@ def _one_id(entry: Any, what: str, position: int) -> RawId:
         entry = entry.item()
     if isinstance(entry, str | uuid.UUID):
         return str(entry)
-    if isinstance(entry, bytes):
-        return entry.decode(errors="backslashreplace")
+    if isinstance(entry, bytes | bytearray | memoryview):
+        return binary_id(bytes(entry))
     if isinstance(entry, int | np.integer) and not isinstance(entry, bool):
         return int(entry)
     if isinstance(entry, float | np.floating) and _are_exact_integers(np.asarray(entry)):

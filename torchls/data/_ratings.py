@@ -1,6 +1,6 @@
 """Ratings in memory: who rated what, how, and when."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import reduce
 from typing import Any
 
@@ -8,14 +8,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchls._core.sides import Side
+from torchls._core.sides import SIDES, Side
 from torchls._core.sparse_rows import SparseRows, group
 from torchls.data import _splits
-from torchls.data._converting.arrays import as_seconds, as_values, as_weights
-from torchls.data._converting.frames import frame_columns
-from torchls.data._converting.matrices import Entries, dense_entries, sparse_entries
+from torchls.data._converting.arrays import as_array, as_values, as_weights
+from torchls.data._converting.matrices import (
+    Entries,
+    dense_entries,
+    ids_of_labels,
+    labelled_matrix,
+    sparse_entries,
+)
+from torchls.data._converting.moments import as_times
 from torchls.data._converting.options import ROLES, Column, Options
 from torchls.data._ids import Ids, encode
+from torchls.data._repeats import Merged, merge_repeats, report_repeats, way_to_merge
 from torchls.data._report import Report
 from torchls.data._summary import Summary, checksum, summarize
 from torchls.errors import DataError, InputError, ShapeError
@@ -77,7 +84,7 @@ class Ratings:
             "item_rows": item_rows,
             "values": values,
             "weights": None if weights is None else as_weights(weights, values),
-            "_times": None if times is None else as_seconds(times),
+            **({} if times is None else as_times(times)),
         }
         for name, column in columns.items():
             if column is not None and column.shape != user_rows.shape:
@@ -96,23 +103,51 @@ class Ratings:
         *,
         time: Column | None = None,
         weight: Column | None = None,
+        events: Mapping[Any, float] | str | None = None,
+        repeats: str = "auto",
+        time_unit: str = "auto",
+        date_order: str = "auto",
+        format: str = "auto",
     ) -> "Ratings":
         """The rows of a pandas or Polars frame, a pyarrow table or a dict of columns.
 
-        Columns are chosen as by `read_ratings`, and then taken as by the constructor.
+        Columns, and the levels of a pandas index, are chosen and read as by `read_ratings`, which
+        describes the options. A gap is an error. `repeats="auto"` adds up counts and keeps the
+        latest rating by time; with neither counts nor timed ratings it keeps every row. A pandas
+        pivot table, or any frame with `format="wide"`, has a row for each user.
         """
-        report = Report("frame")
-        columns = frame_columns(frame, Options(user, item, value, time, weight=weight), report)
+        options = Options(**{name: option for name, option in locals().items() if name != "frame"})
+        from torchls.data._converting import doubts, frames
+
+        if (table := frames.as_pivot_table(frame, options)) is not None:
+            return Ratings._from_labelled(*table)
+        columns, times = frames.frame_columns(frame, options, report := Report("frame"))
         ratings = Ratings(*map(columns.get, ROLES))
-        ratings._are_counts = report.counts
-        return ratings
+        ratings = ratings._with(ratings._columns() | times)
+        ratings._are_counts = report.counts or repeats == "sum"
+        doubts.warn_of_odd_ids(
+            "the frame", ratings.user_ids, ratings.item_ids, guessed=report.guessed
+        )
+        if repeats == "auto" and not (report.counts or (times and ratings._has_values)):
+            return ratings
+        how = way_to_merge(repeats, adds_up=report.counts, has_times=bool(times))
+        return ratings._after_merging(
+            merge_repeats(ratings._columns(), how), "the frame", how, repeats
+        )
 
     @staticmethod
     def from_dense(X: Any, mask: Any = None) -> "Ratings":
         """The entries of `X [users, items]` that are not NaN and, given a `mask`, are True in it.
 
-        The ids are the row and column numbers, including those of empty rows and columns.
+        The ids are the row and column numbers, or the labels of a pandas frame, including those of
+        empty rows and columns.
         """
+        if hasattr(X, "iloc") and X.ndim == 2:
+            matrix, users, items = labelled_matrix(X)
+            is_turned = mask is not None and users.name != X.index.name
+            return Ratings._from_labelled(
+                matrix, users, items, as_array(mask).T if is_turned else mask
+            )
         return Ratings._from_entries(dense_entries(X, mask))
 
     @staticmethod
@@ -135,7 +170,7 @@ class Ratings:
 
     @property
     def times(self) -> Tensor | None:
-        """Seconds since 1970 as an int64 tensor `[n]`, or None."""
+        """Whole seconds since 1970 as an int64 tensor `[n]`, or None. Splits see any fractions."""
         return None if self._times is None else self._times.long()
 
     def __len__(self) -> int:
@@ -158,7 +193,7 @@ class Ratings:
         if self._times is None:
             reason = (self._report and self._report.time_problem) or "name their column with time"
             raise DataError(f"these ratings have no times to split by: {reason}")
-        return self._divide(_splits.latest(self._times.numpy(), fraction))
+        return self._divide(_splits.latest(self._order_of_time(), fraction))
 
     def split_last(self, count: int = 1) -> tuple["Ratings", "Ratings"]:
         """(train, test), with each user's last `count` ratings as the test.
@@ -166,7 +201,7 @@ class Ratings:
         Last means by time, then by the ratings' order. Users with `count` ratings or fewer stay
         wholly in the training part.
         """
-        times = None if self._times is None else self._times.numpy()
+        times = self._order_of_time()
         return self._divide(_splits.last_of_each(self.user_rows.numpy(), times, count))
 
     def folds(self, count: int = 5, *, seed: int = 0) -> Iterator[tuple["Ratings", "Ratings"]]:
@@ -212,6 +247,12 @@ class Ratings:
         ids = map(Ids.range, shape)
         return Ratings._from_columns(*ids, user_rows=rows, item_rows=columns, values=values)
 
+    @staticmethod
+    def _from_labelled(matrix: Any, users: Any, items: Any, mask: Any = None) -> "Ratings":
+        ratings = Ratings._from_entries(dense_entries(matrix, mask))
+        ratings.user_ids, ratings.item_ids = map(ids_of_labels, (users, items), SIDES)
+        return ratings
+
     def _hold(self, user_ids: Ids, item_ids: Ids, columns: dict[str, Any]) -> None:
         self.user_ids, self.item_ids = user_ids, item_ids
         self._has_values = columns.get("values") is not None
@@ -239,8 +280,20 @@ class Ratings:
         vars(ratings).update({name: getattr(self, name) for name in MARKS})
         return ratings
 
+    def _after_merging(self, merged: Merged, name: str, how: str, repeats: str) -> "Ratings":
+        """What is left after `merge_repeats`, which the user is told of."""
+        if merged.repeated:
+            report_repeats(name, merged.repeated, self._pair(merged.first), how, repeats)
+        ratings = self._with(merged.columns)
+        ratings._are_distinct = how != "keep" or not merged.repeated
+        return ratings
+
     def _pair(self, row: int) -> tuple[Any, Any]:
         return self.user_ids[int(self.user_rows[row])], self.item_ids[int(self.item_rows[row])]
+
+    def _order_of_time(self) -> Any:
+        held = self._columns()
+        return _splits.order_of_time(held.get("_times"), held.get("_nanoseconds"))
 
     def _grouped(self, side: Side) -> SparseRows:
         columns, order = self._columns(), 1 if side == "user" else -1
@@ -259,7 +312,7 @@ class Ratings:
         ids = [*self.user_ids._to_tensors().values(), *self.item_ids._to_tensors().values()]
         held = self._columns()
         rows = [held["user_rows"], held["item_rows"]]
-        rest = [held["values"], *(each.numpy() for each in ids), held.get("weights", [])]
+        rest: list[Any] = [held["values"], *(each.numpy() for each in ids), held.get("weights", [])]
         sums = (reduce(lambda so_far, array: crc(array, so_far), part, 0) for part in (rows, rest))
         return "".join(f"{each:08x}" for each in sums)
 

@@ -30,7 +30,7 @@ _OUTCOMES = {
 class Merged(NamedTuple):
     columns: Columns
     kept: np.ndarray | None  # a mask of the given rows, or None if they all are
-    count: int  # of the rows whose pair had come before
+    repeated: int  # of the rows whose pair had come before
     first: int  # the first row whose pair comes again
 
 

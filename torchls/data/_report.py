@@ -2,9 +2,10 @@
 
 import sys
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from torchls.data._converting.roles import is_count_name
+from torchls.data._converting.names import is_count_name
 from torchls.errors import DataWarning
 
 
@@ -13,7 +14,7 @@ class Report:
     """What the reader found and decided.
 
     Attributes:
-        format: "delimited", "wide", "netflix", "matrix-market", "parquet" or "prepared".
+        format: one that `read_ratings` names, or "workbook" or "prepared".
         encoding: of a text file.
         delimiter: of a delimited or wide file; " " stands for any run of blanks.
         header: whether a line of the file names the columns.
@@ -24,6 +25,7 @@ class Report:
         repeated: rows whose (user, item) pair had come before.
         time_problem: why a column that looked like times was not used.
         counts: whether the values were taken for counts or quantities, which add up.
+        guessed: whether the user and the item were taken by their places alone.
     """
 
     format: str
@@ -36,9 +38,10 @@ class Report:
     repeated: int = 0
     time_problem: str | None = None
     counts: bool = False
+    guessed: bool = False
 
-    def name_columns(self, roles: dict[str, int], names: list[str] | None) -> None:
-        self.columns = {role: (names and names[n]) or n for role, n in roles.items()}
+    def name_columns(self, roles: dict[str, int], names: Sequence[str] | None) -> None:
+        self.columns = {role: (names[n] if names else "") or n for role, n in roles.items()}
         self.counts = is_count_name(str(self.columns.get("value", "")))
 
 

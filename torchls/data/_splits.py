@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import torch
@@ -27,6 +28,15 @@ def fold_numbers(length: int, count: int, seed: int) -> np.ndarray:
     for block, order in _shuffled_blocks(length, seed):
         numbers[block] = (block.start + order) % count
     return numbers
+
+
+def order_of_time(seconds: Any, nanoseconds: np.ndarray | None) -> Any:
+    """Integers that sort as the times do: to the nanosecond, if they span less than 146 years."""
+    if nanoseconds is None or len(seconds) == 0:
+        return seconds
+    first = int(seconds.min())
+    ticks = max(min(2**62 // (int(seconds.max()) - first + 1), 10**9), 1)
+    return (seconds.astype(np.int64) - first) * ticks + nanoseconds // -(-(10**9) // ticks)
 
 
 def latest(times: np.ndarray, fraction: float) -> np.ndarray:

@@ -1,6 +1,7 @@
 """What the other packages of torchls need of `data` beyond its public names. Not for users."""
 
-from torchls.data._converting.arrays import as_seconds, as_values, blocks
+from torchls.data._converting.arrays import as_values, blocks
+from torchls.data._converting.moments import as_seconds
 from torchls.data._counts import as_counts
 from torchls.data._loading.loader import WINDOW_BYTES
 from torchls.data._preparing.prepare import destinations

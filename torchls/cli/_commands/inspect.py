@@ -17,6 +17,7 @@ _LABELS = {
     "empty": "empty ratings",
     "repeated": "repeated pairs",
     "counts": "values are counts",
+    "guessed": "columns taken by place",
     "low": "lowest value",
     "high": "highest value",
 }

@@ -81,20 +81,25 @@ def as_weights(weights: Any, values: np.ndarray | None) -> np.ndarray:
     return array
 
 
-def as_seconds(times: Any) -> np.ndarray:
-    """Numbers or dates as whole seconds, in 32 bits where they fit."""
-    given = as_array(times)
-    if given.dtype.kind in "OUT" and given.ndim == 1:
-        from torchls.data._converting.times import seconds_of_objects
+def split_numbers(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+    """Finite numbers as int64, and the billionths that floats have beyond those."""
+    if numbers.dtype.kind != "f":
+        return numbers.astype(np.int64), None
+    whole = np.floor(numbers.astype(np.float64))
+    return whole.astype(np.int64), np.rint((numbers - whole) * 1e9).clip(max=1e9 - 1).astype("i4")
 
-        return narrowed(seconds_of_objects(given))
-    if given.dtype.kind not in "iufM":
-        raise DataError(f"times must be numbers of seconds or dates, not {given.dtype}")
-    if not np.isfinite(given).all():
-        raise DataError(f"times[{np.isfinite(given).argmin()}] is missing; fill it in or drop it")
-    if given.dtype.kind == "M":
-        given = given.astype("datetime64[s]")
-    return narrowed(given.astype(np.int64))
+
+def split_dates(dates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Seconds since 1970, and the nanoseconds past them."""
+    whole = dates.astype("datetime64[s]")
+    return whole.view(np.int64), (dates - whole).astype("timedelta64[ns]").view(np.int64).clip(0)
+
+
+def time_columns(seconds: np.ndarray, nanoseconds: np.ndarray | None) -> dict[str, np.ndarray]:
+    """By their names in Ratings. Times that are whole seconds take no more room than those."""
+    if nanoseconds is None or not nanoseconds.any():
+        return {"_times": narrowed(seconds)}
+    return {"_times": narrowed(seconds), "_nanoseconds": nanoseconds.astype(np.int32)}
 
 
 def narrowed(integers: np.ndarray) -> np.ndarray:

@@ -8,6 +8,9 @@ from torch import Tensor
 
 from torchls._core.sparse_rows import MAX_ROWS
 from torchls.data._converting.arrays import as_array, as_values
+from torchls.data._converting.names import usual_role
+from torchls.data._ids import Ids
+from torchls.data._report import warn
 from torchls.errors import DataError, InputError, NonFiniteError, ShapeError
 
 
@@ -16,6 +19,26 @@ class Entries(NamedTuple):
     columns: np.ndarray
     values: np.ndarray
     shape: tuple[int, int]
+
+
+def labelled_matrix(frame: Any) -> tuple[np.ndarray, Any, Any]:
+    """A pandas frame's numbers, with NaN for its gaps, and the labels of its users and items."""
+    while frame.columns.nlevels > 1 and frame.columns.get_level_values(0).nunique() == 1:
+        frame = frame.droplevel(0, axis=1)  # the name of a pivot table's values
+    rows, columns = (usual_role(str(axis.name)) for axis in frame.axes)
+    if (rows == "item" and columns != "item") or (columns == "user" and rows != "user"):
+        frame = frame.T
+    if (matrix := frame.to_numpy()).dtype == object:
+        matrix = np.where(frame.isna(), np.nan, matrix)
+    return matrix, *frame.axes
+
+
+def ids_of_labels(labels: Any, side: str) -> Ids:
+    try:
+        return Ids(labels)
+    except InputError as error:
+        warn(f"the {side}s are numbered from 0, since their labels cannot be ids: {error}")
+        return Ids.range(len(labels))
 
 
 def dense_entries(matrix: Any, mask: Any) -> Entries:

@@ -1,8 +1,8 @@
 """Cells as numbers, in the spellings of spreadsheets in any country."""
 
 import re
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,12 +10,58 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from torchls.data._converting.arrow import matches, to_numpy
+from torchls.data._converting.options import Options
 
 _EMPTY_MARKS = ["", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "?", "-", ".", "\\n"]
 
 _NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
 _ANY_NUMBER = re.compile(r"[+\-−]?[.,]?\d[\d.,]*(e[+-]?\d+)?|[+-]?inf(inity)?", re.IGNORECASE)  # noqa: RUF001
 _MAYBE_THOUSANDS = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
+_SAMPLE_CELLS = 1000
+_FLAGS = dict.fromkeys(
+    [
+        "true",
+        "yes",
+        "t",
+        "y",
+        "like",
+        "liked",
+        "up",
+        "wahr",
+        "ja",
+        "vrai",
+        "oui",
+        "verdadero",
+        "sí",
+        "si",
+    ],
+    1.0,
+)
+_FLAGS |= dict.fromkeys(
+    [
+        "false",
+        "no",
+        "f",
+        "n",
+        "dislike",
+        "disliked",
+        "down",
+        "falsch",
+        "nein",
+        "faux",
+        "non",
+        "falso",
+    ],
+    0.0,
+)
+
+
+def mostly(cells: list[str], test: Callable[[str], bool]) -> bool:
+    return 2 * sum(map(test, cells)) > len(cells)
+
+
+def is_flag(cell: str) -> bool:
+    return cell.lower() in _FLAGS
 
 
 def looks_numeric(cell: str) -> bool:
@@ -96,8 +142,8 @@ class Numbers:
         readable = matches(cells, rf"{_NUMBER}|[+-]?(?i:inf|infinity)") & ~(empty | unclear)
         faults = {
             "the rating's decimal mark is unclear; set decimal to ',' or '.'": unclear,
-            "the rating is not a number (value names its column, and missing a mark for no "
-            "rating)": ~(readable | empty | unclear),
+            "the rating is not a number (value names its column, missing a mark for no "
+            "rating, and events a number for each word)": ~(readable | empty | unclear),
         }
         return pc.if_else(readable, cells, "nan").cast(pa.float32()), faults
 
@@ -110,3 +156,38 @@ class Numbers:
         if self.delimiter == ";":
             return several
         return several | matches(cells, _MAYBE_THOUSANDS.replace("[.,]", ","))
+
+
+@dataclass(frozen=True)
+class Words:
+    """Values that are written as words: true and false, or kinds of event."""
+
+    value_of: Mapping[str, float]
+    unknown: str  # what is wrong with any other word
+    gaps: Numbers
+
+    def parse(self, cells: pa.Array) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """As `Numbers.parse`."""
+        spellings = cells.cast(pa.string()).dictionary_encode(null_encoding="encode")
+        words = [(word or "").strip().lower() for word in spellings.dictionary.to_pylist()]
+        values = [self.value_of.get(w, np.nan if self.gaps.is_empty(w) else np.inf) for w in words]
+        found = np.array(values, dtype=np.float32).take(to_numpy(spellings.indices))
+        return found, {self.unknown: np.isinf(found)}
+
+
+def spelling_of(
+    first: pa.Array, role: str, options: Options, delimiter: str | None = None
+) -> Numbers | Words:
+    """How a column of values or weights is written, judged by its first cells."""
+    numbers = Numbers(options.decimal, options.missing if role == "value" else None, delimiter)
+    if role == "value" and options.event_values:
+        return Words(options.event_values, "its kind of event has no value in events", numbers)
+    if not pa.types.is_string(first.type):
+        return numbers
+    sample = first.drop_null().unique()[:_SAMPLE_CELLS].to_pylist()
+    words = [word for word in sample if not numbers.is_empty(word) and word not in ("0", "1")]
+    if 2 * sum(map(is_flag, words)) > len(words) and not any(map(looks_numeric, words)):
+        return Words(_FLAGS | {"0": 0, "1": 1}, "the rating is neither true nor false", numbers)
+    if options.decimal != "auto":
+        return numbers
+    return replace(numbers, decimal=infer_decimal(sample, delimiter))

@@ -1,22 +1,26 @@
 """The settings of one read, checked once."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
 from numbers import Integral
-from typing import Any
+from typing import Any, NoReturn
 
 from torchls._core.checks import check_choice
+from torchls.data._report import warn
 from torchls.errors import InputError
 
 Column = str | int
 
 CHOICES: dict[str, tuple[str, ...]] = {
-    "format": ("auto", "delimited", "wide", "netflix", "matrix-market", "parquet"),
+    "format": ("auto", "delimited", "wide", "netflix", "matrix-market", "parquet", "json", "lists"),
     "decimal": ("auto", ".", ","),
     "date_order": ("auto", "dmy", "mdy"),
     "empty": ("skip", "error"),
     "repeats": ("auto", "latest", "last", "first", "mean", "sum", "keep", "error"),
     "bad_lines": ("error", "skip"),
+    "time_unit": ("auto", "s", "ms", "us", "ns", "spreadsheet"),
 }
 ROLES = ("user", "item", "value", "time", "weight")
 NO_COLUMN = "none"
@@ -44,7 +48,10 @@ class Options:
     repeats: str = "auto"
     bad_lines: str = "error"
     weight: Column | None = None
+    events: Mapping[Any, float] | str | None = None
+    time_unit: str = "auto"
     pairs_only: bool = False
+    _warned: set[str] = field(default_factory=set)
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -65,6 +72,16 @@ class Options:
             except (LookupError, TypeError):
                 self._refuse("encoding", "a text encoding, such as 'utf-8' or 'cp1252'")
 
+        if self.events is not None and self.value == NO_COLUMN:
+            self._refuse("value", "the column of the events, if they are given values")
+        self.event_values = {} if self.events is None else self._checked_events()
+
+    def warn_once(self, subject: str, message: str) -> None:
+        """A read may take a thousand files, all alike."""
+        if subject not in self._warned:
+            self._warned.add(subject)
+            warn(message)
+
     def chosen_columns(self) -> dict[str, Any]:
         return {role: getattr(self, role) for role in ROLES if getattr(self, role) is not None}
 
@@ -73,5 +90,15 @@ class Options:
         unwanted = [r for r in ROLES[2:] if self.pairs_only or getattr(self, r) == NO_COLUMN]
         return {role: roles[role] for role in ROLES if role in roles and role not in unwanted}
 
-    def _refuse(self, name: str, expected: str) -> None:
+    def _checked_events(self) -> dict[str, float]:
+        pairs: Any = self.events
+        with suppress(AttributeError, TypeError, ValueError):
+            if isinstance(pairs, str):
+                pairs = dict(pair.rsplit("=", 1) for pair in pairs.split(","))
+            values = {str(event).strip().lower(): float(value) for event, value in pairs.items()}
+            if values and all(abs(value) < 1e38 for value in values.values()):
+                return values
+        self._refuse("events", "a number for each kind, as {'view': 1, 'buy': 5} or 'view=1,buy=5'")
+
+    def _refuse(self, name: str, expected: str) -> NoReturn:
         raise InputError(f"{name} must be {expected}, not {getattr(self, name)!r}")

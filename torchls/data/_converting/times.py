@@ -1,17 +1,19 @@
-"""Cells as seconds since 1970: Unix times in any unit, and dates in the usual spellings."""
+"""Cells as seconds since 1970: Unix times, spreadsheets' days, and dates as usually spelled."""
 
 import re
 from collections.abc import Callable
 from contextlib import suppress
 from datetime import date
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from torchls.data._converting.arrays import split_dates, split_numbers, time_columns
 from torchls.data._converting.arrow import to_numpy
-from torchls.data._converting.numbers import try_cast
+from torchls.data._converting.numbers import looks_numeric, try_cast
 from torchls.errors import DataError
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -23,6 +25,10 @@ _CLOCK = re.compile(
 _EITHER_ORDER = re.compile(r"(\d\d?)[/-](\d\d?)[/-](\d\d|\d{4})\b")
 _COMPACT_DATE = re.compile(r"((?:19|20)\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
 _LARGEST_SECONDS = 10**11  # the year 5138: larger numbers count milli-, micro- or nanoseconds
+_BILLION = 10**9
+_TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": _BILLION}
+# Spreadsheets count days from 30 December 1899. Those of 1954 to 2064 are taken for such unasked.
+_SPREADSHEET_1970, _LAST_SPREADSHEET_DAY, _USUAL_DAYS = 25_569, 2_958_465, (20_000, 60_000)
 
 _UNREADABLE = "the time is missing, or is no number or date"
 _AMBIGUOUS = "the date could have its day or its month first; set date_order to 'dmy' or 'mdy'"
@@ -37,76 +43,110 @@ def looks_like_time(cell: str) -> bool:
     return any(_days(day, order) is not None for order in ("dmy", "mdy"))
 
 
+def looks_like_spreadsheet_date(cell: str) -> bool:
+    found = re.fullmatch(r"(\d{5})([.,]\d+)?", cell)
+    return found is not None and _USUAL_DAYS[0] <= int(found[1]) < _USUAL_DAYS[1]
+
+
+class Moments(NamedTuple):
+    seconds: np.ndarray  # int64
+    nanoseconds: np.ndarray | None  # past those
+    faults: dict[str, np.ndarray]  # by reason, masks of the cells that are bad
+
+
 class Times:
     """How one file writes its times, as far as the option and its first cells settle that."""
 
-    def __init__(self, sample: pa.Array, date_order: str) -> None:
-        self._order, self._compact = date_order, False
-        if not pa.types.is_temporal(sample.type) and len(sample):
-            opening = sample[:100].to_pylist()
-            self._compact = all(_COMPACT_DATE.fullmatch(str(cell)) for cell in opening)
-            if date_order == "auto" and any(_EITHER_ORDER.match(str(cell)) for cell in opening):
-                self._order = _proven_order(sample.drop_null().unique().to_pylist())
+    def __init__(self, sample: pa.Array, date_order: str, unit: str = "auto") -> None:
+        self._order, self.unit, self._compact = date_order, unit, False
+        if pa.types.is_temporal(sample.type):
+            return
+        opening = [str(cell) for cell in sample[:100].to_pylist() if cell not in (None, "")]
+        if date_order == "auto" and any(map(_EITHER_ORDER.match, opening)):
+            self._order = _proven_order(sample.drop_null().unique().to_pylist())
+        if unit == "auto" and opening:
+            self._compact = all(map(_COMPACT_DATE.fullmatch, opening))
+            if any(map(looks_like_spreadsheet_date, opening)):
+                cells = map(str, sample.drop_null().unique().to_pylist())
+                if all(map(looks_like_spreadsheet_date, filter(looks_numeric, cells))):
+                    self.unit = "spreadsheet"
 
-    def parse(self, cells: pa.Array) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """int64 seconds; and, by reason, masks of the cells that are bad."""
+    def parse(self, cells: pa.Array) -> Moments:
         if self._compact:
             return self._parse_spellings(cells.cast(pa.string()))
         if pa.types.is_string(cells.type):
-            targets = (pa.int64(), pa.timestamp("s"), pa.timestamp("ns", "UTC"), pa.float64())
-            casts = (try_cast(cells, target) for target in targets)
+            stamps = (pa.timestamp("s"), pa.timestamp("ns", "UTC"), pa.timestamp("ns"))
+            casts = (try_cast(cells, target) for target in (pa.int64(), *stamps, pa.float64()))
             if (typed := next((cast for cast in casts if cast is not None), None)) is None:
                 return self._parse_spellings(cells)
             cells = typed
-        array = to_numpy(cells)
+        array = to_numpy(cells.cast(pa.float64()) if pa.types.is_decimal(cells.type) else cells)
         if array.dtype.kind == "M":
-            return array.astype("datetime64[s]").view(np.int64), {_UNREADABLE: np.isnat(array)}
+            return Moments(*split_dates(array), {_UNREADABLE: np.isnat(array)})
         if array.dtype.kind not in "iuf":
             array = np.full(len(array), np.nan)
-        return _from_unix(array)
+        return _from_numbers(array, self.unit)
 
-    def _parse_spellings(self, cells: pa.Array) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """Python sees each distinct date and each distinct time of day once."""
+    def _parse_spellings(self, cells: pa.Array) -> Moments:
+        """Python sees each distinct date and each distinct second of the day once."""
         parts = pc.extract_regex(cells.fill_null(""), _DATE_AND_CLOCK)
         dates, clocks = parts.field("date"), parts.field("clock")
+        digits = pc.extract_regex(clocks, r":\d\d:\d\d[.,](?P<digits>\d{1,9})").field("digits")
+        nanoseconds = to_numpy(pc.ascii_rpad(digits.fill_null(""), 9, "0").cast(pa.int32()))
         clocks = pc.replace_substring_regex(clocks, r"(:\d\d)[.,]\d+", r"\1")
         days = _map_distinct(dates, partial(_days, order=self._order))
-        seconds, faults = _from_unix(days * 86400 + _map_distinct(clocks, _seconds_of_day))
+        of_day = _map_distinct(clocks, _seconds_of_day)
+        seconds, _, faults = _from_numbers(days * 86400 + of_day, "s")
         if not self._compact:
-            is_number = pc.match_substring_regex(cells, r"^-?\d+(\.\d+)?$")
-            numbers = pc.if_else(is_number, cells, "nan").cast(pa.float64())
-            unix, unix_faults = _from_unix(to_numpy(numbers))
-            seconds = np.where(faults[_UNREADABLE], unix, seconds)
-            faults[_UNREADABLE] &= unix_faults[_UNREADABLE]
+            is_number = pc.match_substring_regex(cells, r"^-?\d+([.,]\d+)?$")
+            numbers = pc.if_else(is_number, pc.replace_substring(cells, ",", "."), "nan")
+            counted = _from_numbers(to_numpy(numbers.cast(pa.float64())), self.unit)
+            seconds = np.where(faults[_UNREADABLE], counted.seconds, seconds)
+            if counted.nanoseconds is not None:
+                nanoseconds = np.where(faults[_UNREADABLE], counted.nanoseconds, nanoseconds)
+            faults[_UNREADABLE] &= counted.faults[_UNREADABLE]
         if self._order == "auto":
             either = _map_distinct(dates, lambda text: bool(_EITHER_ORDER.fullmatch(text))) == 1
             faults = {_AMBIGUOUS: either & faults[_UNREADABLE]} | faults
-        return seconds, faults
+        return Moments(seconds, nanoseconds, faults)
 
 
-def seconds_of_objects(times: np.ndarray) -> np.ndarray:
-    """For strings, dates and datetimes that are in memory."""
+def times_in_memory(
+    times: np.ndarray, date_order: str = "auto", unit: str = "auto"
+) -> dict[str, np.ndarray]:
+    """Numbers, strings, dates or datetimes, read as a file's would be, as columns of Ratings."""
     try:
-        cells = pa.array(times.astype(object), from_pandas=True)
+        cells = pa.array(
+            times.astype(object) if times.dtype.kind in "UT" else times, from_pandas=True
+        )
     except (pa.ArrowException, OverflowError) as error:
         raise DataError(f"times must be all numbers, all dates or all strings: {error}") from None
-    seconds, faults = Times(cells, "auto").parse(cells)
+    seconds, nanoseconds, faults = Times(cells, date_order, unit).parse(cells)
     if (bad := np.any([*faults.values()], axis=0)).any():
         raise DataError(
             f"times[{bad.argmax()}] is {times[bad.argmax()]!r}, which is no number and no "
             "unambiguous date; convert the times to dates first"
         )
-    return seconds
+    return time_columns(seconds.copy(), nanoseconds)  # or they might be the caller's own
 
 
-def _from_unix(numbers: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    if numbers.dtype == np.int64 and abs(numbers).max(initial=0) < _LARGEST_SECONDS:
-        return numbers, {}
+def _from_numbers(numbers: np.ndarray, unit: str) -> Moments:
+    is_plain = numbers.dtype == np.int64 and unit in ("auto", "s")
+    if is_plain and abs(numbers).max(initial=0) < _LARGEST_SECONDS:
+        return Moments(numbers, None, {})
+    if unit == "spreadsheet":  # whose fractions of a day are good to a millisecond
+        days = np.where(abs(numbers) <= _LAST_SPREADSHEET_DAY, numbers, np.nan).astype(np.float64)
+        numbers, unit = np.round((days - _SPREADSHEET_1970) * 86_400_000), "ms"
     unreadable = ~(abs(numbers) < 2**63)
-    seconds = (np.where(unreadable, 0, numbers) if unreadable.any() else numbers).astype(np.int64)
-    while (finer := abs(seconds) >= _LARGEST_SECONDS).any():
-        seconds[finer] //= 1000
-    return seconds, {_UNREADABLE: unreadable}
+    ticks, nanoticks = split_numbers(
+        np.where(unreadable, 0, numbers) if unreadable.any() else numbers
+    )
+    if (per_second := _TICKS_PER_SECOND.get(unit)) is None:
+        sizes = abs(ticks)
+        per_second = 1000 ** sum(sizes >= _LARGEST_SECONDS * 1000**n for n in range(3))
+    seconds, rest = np.divmod(ticks, per_second)
+    nanoseconds = (rest * _BILLION + (0 if nanoticks is None else nanoticks)) // per_second
+    return Moments(seconds, nanoseconds, {_UNREADABLE: unreadable})
 
 
 def _map_distinct(cells: pa.Array, convert: Callable[[str], int | None]) -> np.ndarray:

@@ -78,8 +78,8 @@ class SpilledRatings(Ratings):
         for _, columns in self._runs("user", (numbered(block) for block in self._blocks())):
             positions = columns.pop("position")
             merged = merge_repeats(columns, how)
-            if merged.count:
-                count, first = count + merged.count, min(first, int(positions[merged.first]))
+            if merged.repeated:
+                count, first = count + merged.repeated, min(first, int(positions[merged.first]))
             if how not in ("keep", "error"):
                 positions = positions if merged.kept is None else positions[merged.kept]
                 kept.write(merged.columns | {"position": positions})

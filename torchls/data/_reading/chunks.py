@@ -8,16 +8,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchls.data._converting.arrays import narrowed
+from torchls.data._converting.arrays import time_columns
 from torchls.data._converting.arrow import lengths, to_numpy
-from torchls.data._converting.numbers import Numbers, infer_decimal
+from torchls.data._converting.numbers import Words, spelling_of
 from torchls.data._converting.options import Options
 from torchls.data._converting.times import Times
 from torchls.data._reading.id_column import IdPart, id_part
 from torchls.data._reading.text.blocks import UNDECODABLE, Block
 from torchls.data._reading.text.splitting import Cells
 
-_SAMPLE_CELLS = 1000
 _BAD_WEIGHT = "the weight is not a finite number of 0 or more"
 
 
@@ -33,6 +32,7 @@ class Chunk:
     empty: int
     first_empty: str | None
     time_problem: str | None
+    time_unit: str | None
 
 
 Task = Callable[[], Chunk]
@@ -43,13 +43,16 @@ class Converter:
 
     def __init__(self, first: Cells, options: Options, delimiter: str | None = None) -> None:
         self._numbers = {
-            role: _numbers_like(first.columns[role], options, missing, delimiter)
-            for role, missing in {"value": options.missing, "weight": None}.items()
+            role: spelling_of(first.columns[role], role, options, delimiter)
+            for role in ("value", "weight")
             if role in first.columns
         }
-        self.has_decimal_comma = any(each.decimal == "," for each in self._numbers.values())
+        # Beside a decimal comma, 1.234 is not the plain number that it seems.
+        self.needs_text = any(
+            isinstance(each, Words) or each.decimal == "," for each in self._numbers.values()
+        )
         times = first.columns.get("time")
-        self._times = None if times is None else Times(times, options.date_order)
+        self._times = None if times is None else Times(times, options.date_order, options.time_unit)
         self._needs_times = options.time is not None
 
     def convert(self, cells: Cells) -> Chunk:
@@ -66,9 +69,9 @@ class Converter:
             faults.add(lines[~((columns["weights"] >= 0) | empty)], _BAD_WEIGHT)
         time_problem = None
         if self._times is not None:
-            times, reasons = self._times.parse(cells.columns.pop("time"))
+            seconds, nanoseconds, reasons = self._times.parse(cells.columns.pop("time"))
             if not (time_problem := self._judge_times(cells, reasons, empty)):
-                columns["_times"] = narrowed(times)
+                columns |= time_columns(seconds, nanoseconds)
         good = ~faults.dropped[lines] if faults.dropped.any() else np.ones(len(lines), dtype=bool)
         empty_lines = lines[good & empty]
         kept = good & ~empty
@@ -83,6 +86,7 @@ class Converter:
             len(empty_lines),
             faults.origin.describe(int(empty_lines[0])) if len(empty_lines) else None,
             time_problem,
+            self._times.unit if self._times and kept.any() else None,
         )
 
     def _judge_times(
@@ -99,32 +103,22 @@ class Converter:
 
 
 def block_tasks(
-    blocks: Iterable[Block], split: Callable[..., Cells], options: Options, delimiter: str
+    blocks: Iterable[Block], split: Callable[..., Cells], options: Options, delimiter: str | None
 ) -> Iterator[Task]:
     """The first block with any rows is split at once, to set up the converter for the rest."""
 
     def split_and_convert(block: Block) -> Chunk:
-        # Beside a decimal comma, 1.234 is not the plain number that it seems.
-        return converter.convert(split(block, typed=not converter.has_decimal_comma))
+        return converter.convert(split(block, typed=not converter.needs_text))
 
     blocks = (block for block in blocks if block.text)
     for block in blocks:
-        cells = split(block, typed=options.decimal != ",")
+        cells = split(block, typed=options.decimal != "," and not options.events)
         converter, has_rows = Converter(cells, options, delimiter), len(cells.lines) > 0
         yield partial(converter.convert, cells)
         if has_rows:
             break
     for block in blocks:
         yield partial(split_and_convert, block)
-
-
-def _numbers_like(
-    cells: pa.Array, options: Options, missing: str | float | None, delimiter: str | None
-) -> Numbers:
-    decimal = options.decimal
-    if decimal == "auto" and pa.types.is_string(cells.type):
-        decimal = infer_decimal(cells.drop_null().unique()[:_SAMPLE_CELLS].to_pylist(), delimiter)
-    return Numbers(decimal, missing, delimiter)
 
 
 def _check_ids(cells: Cells, role: str) -> None:

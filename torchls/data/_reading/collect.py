@@ -1,18 +1,18 @@
 """Joining chunks into Ratings, under the policies for bad lines, empty ratings and repeats."""
 
-import re
 from collections import Counter
 from concurrent.futures import Executor
 from operator import methodcaller
 from typing import Any
 
 from torchls.data._converting.arrays import GrowingArray
+from torchls.data._converting.doubts import warn_of_odd_ids
 from torchls.data._converting.options import NO_COLUMN, Options
 from torchls.data._ids import Ids
 from torchls.data._ratings import Ratings
 from torchls.data._reading.chunks import Chunk
 from torchls.data._reading.id_column import IdColumn
-from torchls.data._repeats import Merged, merge_repeats, report_repeats, way_to_merge
+from torchls.data._repeats import Merged, merge_repeats, way_to_merge
 from torchls.data._report import Report, counted, warn
 from torchls.errors import DataError
 
@@ -24,6 +24,7 @@ class Tally:
         self._options = options
         self.length = self._bad = self._empty = 0
         self._lengths: Counter[str] = Counter()
+        self._time_units: set[str | None] = {None}
         self._first_bad: str | None = None
         self._first_empty: str | None = None
         self._time_problem: str | None = None
@@ -40,6 +41,7 @@ class Tally:
         self._first_bad = self._first_bad or chunk.first_bad
         self._first_empty = self._first_empty or chunk.first_empty
         self._time_problem = self._time_problem or chunk.time_problem
+        self._time_units.add(chunk.time_unit)
         self.length += len(chunk.users)
         self._lengths.update({name: len(column) for name, column in chunk.columns.items()})
 
@@ -57,6 +59,8 @@ class Tally:
             raise DataError(f"{name} is of format {report.format!r}, which has no weights")
         if 0 < self._lengths["_times"] < self.length:
             self._time_problem = self._time_problem or "only some of the files have times"
+        if len(self._time_units) > 2:
+            self._time_problem = "only some of the files seem to count days; set time_unit"
         report.skipped, report.empty = self._bad, self._empty
         report.time_problem = self._time_problem
         report.counts |= self._options.repeats == "sum"
@@ -104,15 +108,12 @@ class Collector:
         ids = self._users, self._items
         (user_ids, users), (item_ids, items) = pool.map(methodcaller("finish"), ids)
         ratings = self._as_ratings(user_ids, item_ids, user_rows=users, item_rows=items, **columns)
-        warn_of_odd_ids(name, user_ids, item_ids)
+        warn_of_odd_ids(name, user_ids, item_ids, guessed=report.guessed)
         if not self._options.pairs_only:
             how = self._tally.way_to_merge(report)
             merged = self._merge(ratings, how, pool)
-            if merged.count:
-                pair = ratings._pair(merged.first)
-                report_repeats(name, merged.count, pair, how, self._options.repeats)
-            ratings, report.repeated = ratings._with(merged.columns), merged.count
-            ratings._are_distinct = how != "keep" or not merged.count
+            report.repeated = merged.repeated
+            ratings = ratings._after_merging(merged, name, how, self._options.repeats)
         ratings._report, ratings._are_counts = report, report.counts
         return ratings
 
@@ -126,13 +127,3 @@ class Collector:
 
     def _merge(self, ratings: Any, how: str, pool: Executor) -> Merged:
         return merge_repeats(ratings._columns(), how, pool.map)
-
-
-def warn_of_odd_ids(name: str, user_ids: Ids, item_ids: Ids) -> None:
-    """pandas and NumPy often write integer ids as floats, which then match no other file's."""
-    for role, ids in {"user": user_ids, "item": item_ids}.items():
-        if all(re.fullmatch(r"\d+\.0+|\d(\.\d+)?[eE]\+\d+", str(one)) for one in ids._array):
-            warn(
-                f"the {role} ids of {name} look like floats, such as {ids[0]!r}, and are kept as "
-                "that text; write them as integers if they should match integers"
-            )

@@ -1,7 +1,7 @@
 """The public readers: of ratings, of pairs and of titles."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -34,6 +34,8 @@ def read_ratings(
     repeats: str = "auto",
     bad_lines: str = "error",
     weight: Column | None = None,
+    events: Mapping[Any, float] | str | None = None,
+    time_unit: str = "auto",
 ) -> Ratings:
     """Read ratings in file order. The content tells how; the options settle what it cannot.
 
@@ -42,17 +44,19 @@ def read_ratings(
     Options that do not apply to a format are ignored, and so are all for a prepared file.
 
     Args:
-        path: a file (also gzip, bzip2, xz or zip), "archive.zip/member", a folder, a pattern with
-            `*`, a list of these, "-" for standard input, a file that `prepare` wrote, or a data
-            set to download: "movielens-100k", "-1m", "-10m", "-20m", "-25m" or "-32m".
+        path: a file (also gzip, bzip2, xz or zip), "archive.zip/member", "book.xlsx/sheet", a
+            folder, a pattern with `*`, a list of these, "-" for standard input, a file that
+            `prepare` wrote, or a data set to download:
+            "movielens-100k", "-1m", "-10m", "-20m", "-25m" or "-32m".
         user: its column, by name or by position from 0. By default columns are found by their
             usual names or, with no header, taken as user, item, value, time.
         item: likewise.
         value: likewise. With "none", or no such column, each row counts as 1.
         time: likewise, or "none". Once it is named, a time that cannot be read makes a bad line;
             otherwise the ratings come without times.
-        format: "delimited", "wide" (a row for each user, a column for each item), "netflix",
-            "matrix-market" or "parquet".
+        format: "delimited", "wide" (a row for each user, a column for each item), "lists" (a
+            user and then all their items on each line), "json", "netflix", "matrix-market" or
+            "parquet".
         delimiter: any text, "tab", or " " for runs of blanks.
         header: whether a line names the columns.
         encoding: by default a byte-order mark's, else UTF-8, else Windows-1252.
@@ -65,6 +69,10 @@ def read_ratings(
             quantities and rows with no values, and otherwise "latest", or "last" without times.
         bad_lines: "error", which gives the line's number and text, or "skip".
         weight: the column that says how much each rating counts. It is read only if it is named.
+        events: a value for each kind of event, as `{"view": 1, "cart": 3}` or "view=1,cart=3".
+            Their column is found by its name or its content, or is `value`. Events add up.
+        time_unit: what a time that is a number counts: "s", "ms", "us" or "ns" since 1970, or the
+            days of a "spreadsheet". By default its size tells.
 
     Raises:
         DataError: the content is bad or ambiguous. The message names the option that settles it.

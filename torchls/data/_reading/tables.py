@@ -14,16 +14,20 @@ import pyarrow.compute as pc
 from torchls.data._converting.arrays import as_array
 from torchls.data._converting.arrow import lengths
 from torchls.data._converting.frames import index_levels, named_columns
-from torchls.data._converting.numbers import looks_numeric
+from torchls.data._converting.names import plain_name, usual_role
+from torchls.data._converting.numbers import looks_numeric, mostly
 from torchls.data._converting.options import Options
-from torchls.data._converting.roles import naming, plain_name, usual_role
+from torchls.data._converting.roles import naming
+from torchls.data._converting.typed import is_gap
 from torchls.data._ids import integers_if_plain, normalized
 from torchls.data._reading.faults import Faults
-from torchls.data._reading.formats.layout import Layout, mostly
+from torchls.data._reading.formats.json_records import is_json, json_columns
+from torchls.data._reading.formats.layout import Layout
+from torchls.data._reading.formats.parquet import parquet_table
 from torchls.data._reading.formats.sniffing import find_layout
 from torchls.data._reading.sources import TABLES, Source, open_sources
 from torchls.data._reading.text.blocks import Text
-from torchls.data._reading.text.quoting import split_line, with_whole_records
+from torchls.data._reading.text.quoting import quoted_once, split_line, with_whole_records
 from torchls.data._reading.text.splitting import split_rows
 from torchls.errors import DataError, ShapeError
 
@@ -54,12 +58,14 @@ def read_table(source: Any, encoding: str | None = None) -> pa.Table:
 
 def _tables(source: Source, encoding: str | None) -> Iterator[pa.Table]:
     if source.head.startswith(b"PAR1"):
-        yield _of_parquet(source)
+        yield parquet_table(source)
         return
-    blocks = Text(source, encoding).blocks()
-    if (first := next(blocks, None)) is None:
+    if is_json(text := Text(source, encoding)):
+        yield _of_records(json_columns(source.name, text))
         return
-    layout = find_layout(first, Options(header=False))
+    if (first := next(blocks := quoted_once(text.blocks()), None)) is None:
+        return
+    layout = find_layout(first, Options(header=False, delimiter="\t" if source.is_sheet else None))
     has_header = _has_header(layout.sample)
     names = layout.sample[0] if has_header else list(map(str, range(layout.width)))
     blocks = chain([first.after(layout.start + has_header)], blocks)
@@ -96,23 +102,11 @@ def _is_one_record(layout: Layout, lines: list[str]) -> bool:
     return len(whole) == layout.width and any(len(end) != layout.width for end in ends)
 
 
-def _of_parquet(source: Source) -> pa.Table:
-    import pyarrow.parquet
-
-    try:
-        table = pyarrow.parquet.ParquetFile(source.seekable_stream()).read()
-    except (pa.ArrowException, OSError) as error:
-        raise DataError(f"{source.name} is truncated or damaged ({error})") from None
-    index = (table.schema.pandas_metadata or {}).get("index_columns", [])
-    if len(index) != 1:
-        return table
-    if isinstance(name := index[0], dict):  # evenly spaced integers, which take no column
-        ids = pa.array(range(name["start"], name["stop"], name["step"]), pa.int64())
-        is_ids = name["name"] is not None and len(ids) == len(table)
-        return table.add_column(0, str(name["name"]), ids) if is_ids else table
-    if name.startswith("__index") and pa.types.is_integer(table[name].type):
-        return table.drop_columns(name)  # row numbers that a filter left
-    return table.select([name, *(other for other in table.column_names if other != name)])
+def _of_records(columns: dict[str, list[Any]]) -> pa.Table:
+    """Keys have no order, so the ids are the first with a usual name for them."""
+    named = [key for key in columns if key == "id" or usual_role(key) in ("user", "item")]
+    first = [key for key in named if plain_name(key) != "title"][:1]
+    return _of_frame({key: columns[key] for key in first} | columns) if columns else pa.table({})
 
 
 def _of_frame(frame: Any) -> pa.Table:
@@ -156,4 +150,4 @@ def _as_arrow(column: Any) -> Any:
 def _as_text(entry: Any) -> str | None:
     if isinstance(entry, list | tuple | set | np.ndarray):
         return "|".join(map(str, entry))
-    return None if str(entry) in ("None", "nan", "<NA>", "NaT") else str(entry)
+    return None if is_gap(entry) else str(entry)

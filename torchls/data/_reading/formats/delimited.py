@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from torchls.data._converting.arrow import as_scalar, lengths
 from torchls.data._converting.numbers import looks_numeric
 from torchls.data._converting.options import Options
-from torchls.data._converting.roles import naming
+from torchls.data._converting.roles import choose_roles, naming
 from torchls.data._reading.chunks import Chunk, Converter, Task, block_tasks
 from torchls.data._reading.faults import Faults
 from torchls.data._reading.formats.layout import Layout
@@ -34,8 +34,7 @@ def delimited_tasks(
         if layout.is_wide(options):
             report.format = "wide"
             return _wide_tasks(blocks, layout, *_wide_columns(layout, options), options)
-        roles = options.needed(layout.roles(options))
-    report.name_columns(roles, layout.names)
+        roles = choose_roles(layout.top(), options, report)
     header = first.lines[layout.start - 1].as_py().encode() if layout.names else None
     heading = as_scalar(layout.names[roles["user"]] if layout.names else "")
 

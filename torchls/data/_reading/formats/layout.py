@@ -1,15 +1,11 @@
 """What the columns of a delimited file mean."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
-from torchls.data._converting.numbers import Numbers, looks_numeric
+from torchls.data._converting.names import plain_name, usual_role
+from torchls.data._converting.numbers import Numbers, looks_numeric, mostly
 from torchls.data._converting.options import Options
-from torchls.data._converting.roles import chosen_roles, plain_name, roles_by_name, usual_role
-from torchls.data._converting.times import looks_like_time
-from torchls.errors import DataError
-
-MAX_UNNAMED_COLUMNS = 6  # any more, and the file may well be a matrix
+from torchls.data._converting.roles import MAX_UNNAMED_COLUMNS, Sample, chosen_roles
 
 
 @dataclass
@@ -48,31 +44,10 @@ class Layout:
         named = [n for n, name in enumerate(names) if plain_name(name) in ("user", "userid")]
         return named[0] if named else 0
 
-    def roles(self, options: Options) -> dict[str, int]:
-        chosen = options.chosen_columns()
-        if self.names is not None:
-            numeric = {n for n in range(self.width) if mostly(self._column(n), looks_numeric)}
-            return roles_by_name(self.names, set() if options.pairs_only else numeric, chosen)
-        roles = chosen_roles([""] * self.width, chosen)
-        if self.width > MAX_UNNAMED_COLUMNS and not {"user", "item"} <= roles.keys():
-            raise DataError(
-                f"there are {self.width} columns with no header; give the positions of user, item "
-                "and value, or set format to 'wide' if each row is a user and each column an item"
-            )
-        free = [position for position in range(self.width) if position not in roles.values()]
-        for role in ("user", "item"):
-            if role not in roles and not free:
-                raise DataError(f"no column is left for the {role}; check value and time")
-            roles[role] = roles[role] if role in roles else free.pop(0)
-        times = [n for n in free if mostly(self._column(n), looks_like_time)]
-        if times and "time" not in chosen:
-            roles["time"] = times[0]
-        if "value" not in chosen and (others := [n for n in free if n not in times]):
-            roles["value"] = others[0]
-        return roles
-
-    def _column(self, position: int) -> list[str]:
-        return [row[position] for row in self.sample if row[position]]
+    def top(self) -> Sample:
+        columns = [[row[n] for row in self.sample if row[n]] for n in range(self.width)]
+        numeric = {n for n, cells in enumerate(columns) if mostly(cells, looks_numeric)}
+        return Sample(self.names, columns, numeric)
 
 
 def is_matrix(rows: list[list[str]], numbers: Numbers, *, with_gaps: bool = False) -> bool:
@@ -87,7 +62,3 @@ def is_matrix(rows: list[list[str]], numbers: Numbers, *, with_gaps: bool = Fals
         and all(numbers.is_empty(cell) or looks_numeric(cell) for cell in cells)
         and (is_sparse or not with_gaps)
     )
-
-
-def mostly(cells: list[str], test: Callable[[str], bool]) -> bool:
-    return 2 * sum(map(test, cells)) > len(cells)

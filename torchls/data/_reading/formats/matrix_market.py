@@ -19,8 +19,8 @@ from torchls.data._report import Report
 from torchls.errors import DataError
 
 _BANNER = re.compile(
-    rb"\s*%%?MatrixMarket\s+matrix\s+coordinate\s+(real|double|integer|pattern)"
-    rb"\s+(general|symmetric|skew-symmetric)\s",
+    rb"\s*%%?MatrixMarket\s+matrix\s+coordinate\s+(real|double|(?:unsigned-)?integer|pattern)"
+    rb"\s+(general|symmetric|hermitian|skew-symmetric)\s",
     re.IGNORECASE,
 )
 _FIRST_NOT_COMMENT = re.compile(rb"^[ \t]*+[^%\s].*", re.MULTILINE)

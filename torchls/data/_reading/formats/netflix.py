@@ -11,11 +11,10 @@ import numpy as np
 import pyarrow as pa
 
 from torchls.data._converting.arrow import from_numpy
-from torchls.data._converting.numbers import looks_numeric
+from torchls.data._converting.numbers import looks_numeric, mostly
 from torchls.data._converting.options import Options
 from torchls.data._ids import integers_if_plain
 from torchls.data._reading.chunks import Task, block_tasks
-from torchls.data._reading.formats.layout import mostly
 from torchls.data._reading.text.blocks import Block
 from torchls.data._reading.text.quoting import split_line
 from torchls.data._reading.text.scanning import count_lines

@@ -1,16 +1,23 @@
 """Parquet files, whose columns have types already."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from torchls.data._converting.arrow import to_numpy
+from torchls.data._converting.arrow import from_numpy
 from torchls.data._converting.options import Options
-from torchls.data._converting.roles import naming, roles_by_name
-from torchls.data._ids import normalized
+from torchls.data._converting.roles import (
+    SAMPLE_ROWS,
+    choose_roles,
+    is_wanted,
+    naming,
+)
+from torchls.data._converting.typed import plain, sample_of, unnested
 from torchls.data._reading.chunks import Converter, Task
 from torchls.data._reading.faults import Faults
 from torchls.data._reading.sources import Source
@@ -20,86 +27,108 @@ from torchls.errors import DataError
 
 _BATCH_ROWS = 1 << 18
 
+Extra = Callable[[int, int], pa.Array]  # a column that is not stored: from a row, so many entries
+
 
 @dataclass
 class _Rows:
     source: str
-    first_row: int
-    batch: pa.RecordBatch
+    numbers: np.ndarray
+    columns: list[pa.Array]
 
     @property
     def size(self) -> int:
-        return len(self.batch)
+        return len(self.numbers)
 
     def describe(self, line: int) -> str:
-        cells = ", ".join(str(column[line])[:40] for column in self.batch.columns)
-        return f"{self.source}, row {self.first_row + line} ({cells})"
+        cells = ", ".join(str(column[line])[:40] for column in self.columns)
+        return f"{self.source}, row {self.numbers[line]} ({cells})"
 
     def are_comments(self, lines: np.ndarray) -> np.ndarray:
         return np.zeros(len(lines), dtype=bool)
 
 
 def parquet_tasks(source: Source, options: Options, report: Report) -> Iterator[Task]:
+    report.format = "parquet"
+    with _opened(source) as file, naming(source.name):
+        names = file.schema_arrow.names
+        if file.metadata.num_rows == 0:
+            return
+        extras = _range_index(file) | {
+            name: partial(_constant, value) for name, value in source.partition.items()
+        }
+        extras = {n: extras[n] for n in extras if n not in names and is_wanted(n, options)}
+        top = next(file.iter_batches(SAMPLE_ROWS, use_threads=False))
+        entries = [_entries(column) for column in top.columns]
+        entries += [extra(0, len(top)).to_pylist() for extra in extras.values()]
+        sample = sample_of([*names, *extras], entries)
+        roles = choose_roles(sample, options, report)
+        chosen = {role: [*names, *extras][position] for role, position in roles.items()}
+        stored = [name for name in chosen.values() if name not in extras]
+        converter, row = None, 0
+        for batch in file.iter_batches(_BATCH_ROWS, columns=stored, use_threads=False):
+            columns, lines = unnested(
+                {
+                    role: extras[name](row, len(batch)) if name in extras else batch[name]
+                    for role, name in chosen.items()
+                }
+            )
+            columns = {role: plain(column, role) for role, column in columns.items()}
+            cells = Cells(
+                columns,
+                np.arange(len(lines)),
+                Faults(_Rows(source.name, row + 1 + lines, list(columns.values()))),
+            )
+            converter = converter or Converter(cells, options)
+            row += len(batch)
+            yield partial(converter.convert, cells)
+
+
+def parquet_table(source: Source) -> pa.Table:
+    """All of it, with a pandas index in the first column unless it only numbers the rows."""
+    with _opened(source) as file:
+        table = file.read()
+        for name, extra in _range_index(file).items():
+            return table.add_column(0, name, extra(0, len(table)))
+    match (table.schema.pandas_metadata or {}).get("index_columns"):
+        case [str(name)] if name.startswith("__index") and pa.types.is_integer(table[name].type):
+            return table.drop_columns(name)
+        case [str(name)]:
+            return table.select([name, *(other for other in table.column_names if other != name)])
+    return table
+
+
+@contextmanager
+def _opened(source: Source) -> Iterator[Any]:
     import pyarrow.parquet
 
-    report.format = "parquet"
     try:
-        file = pyarrow.parquet.ParquetFile(source.seekable_stream())
-        names = _choose_columns(source.name, file.schema_arrow, options, report)
-        batches = file.iter_batches(_BATCH_ROWS, columns=list(names.values()), use_threads=False)
-        yield from _batch_tasks(source.name, batches, names, options)
+        yield pyarrow.parquet.ParquetFile(source.seekable_stream(), buffer_size=1 << 20)
     except (pa.ArrowException, OSError, UnicodeDecodeError) as error:
         raise DataError(
             f"{source.name} is truncated, damaged or not Parquet ({error}); get a fresh copy"
         ) from None
 
 
-def _choose_columns(
-    source: str, schema: pa.Schema, options: Options, report: Report
-) -> dict[str, str]:
-    kinds = [] if options.pairs_only else schema.types
-    numeric = {position for position, kind in enumerate(kinds) if _is_number(kind)}
-    with naming(source):
-        roles = options.needed(roles_by_name(schema.names, numeric, options.chosen_columns()))
-    report.name_columns(roles, schema.names)
-    return {role: schema.names[position] for role, position in roles.items()}
+def _range_index(file: Any) -> dict[str, Extra]:
+    """pandas stores a named index of evenly spaced integers as a range, and in no column."""
+    match (file.schema_arrow.pandas_metadata or {}).get("index_columns"):
+        case [{"name": str(name), "start": int(start), "stop": int(stop), "step": int(step)}]:
+            if step and len(range(start, stop, step)) == file.metadata.num_rows:
+                return {
+                    name: lambda row, size: from_numpy(start + step * np.arange(row, row + size))
+                }
+    return {}
 
 
-def _batch_tasks(
-    source: str, batches: Iterable[pa.RecordBatch], names: dict[str, str], options: Options
-) -> Iterator[Task]:
-    converter, row = None, 1
-    for batch in batches:
-        columns = {role: _plain(batch[name], role, source) for role, name in names.items()}
-        cells = Cells(columns, np.arange(len(batch)), Faults(_Rows(source, row, batch)))
-        converter = converter or Converter(cells, options)
-        row += len(batch)
-        yield partial(converter.convert, cells)
+def _constant(value: str | None, row: int, size: int) -> pa.Array:
+    return pa.repeat(pa.scalar(value, pa.string()), size)
 
 
-def _plain(column: pa.Array, role: str, source: str) -> pa.Array:
-    """Ids as int64 or strings; values and times as numbers, dates or strings."""
-    if pa.types.is_dictionary(column.type):
-        column = column.dictionary_decode()
-    kind, is_id = column.type, role in ("user", "item")
-    if role == "time" and not _is_text(kind):
-        return column
-    if role in ("value", "weight") and (_is_number(kind) or pa.types.is_boolean(kind)):
-        return column.cast(pa.float64(), safe=False)
-    if _is_text(kind) or pa.types.is_null(kind):
-        return column.cast(pa.string())
-    if is_id and pa.types.is_floating(kind):  # as pandas leaves integers that have gaps
-        gaps = np.isnan(floats := to_numpy(column))
-        with naming(source):
-            return pa.array(normalized(np.where(gaps, 0, floats), role), mask=gaps)
-    if is_id and _is_number(kind):
-        return column.cast(pa.int64() if pa.types.is_signed_integer(kind) else pa.string())
-    raise DataError(f"{source}: the {role} column is of type {kind}; name another with {role}")
-
-
-def _is_number(kind: pa.DataType) -> bool:
-    return pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
-
-
-def _is_text(kind: pa.DataType) -> bool:
-    return kind in (pa.string(), pa.large_string(), pa.string_view(), pa.binary())
+def _entries(column: pa.Array) -> list[Any]:
+    """Some columns have no Python objects, such as times in an unknown zone."""
+    if pa.types.is_timestamp(column.type):
+        column = column.cast(pa.timestamp(column.type.unit)).cast(pa.string())
+    with suppress(ValueError, OverflowError):
+        return [] if pa.types.is_nested(column.type) else column.to_pylist()
+    return []

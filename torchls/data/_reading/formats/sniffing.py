@@ -1,25 +1,24 @@
 """The delimiter, the header and the start of the data, judged by a file's first lines."""
 
-import re
 from collections import Counter
 from collections.abc import Iterable
 from functools import cached_property
 
-from torchls.data._converting.numbers import Numbers, looks_numeric
+from torchls.data._converting.names import plain_name, usual_role
+from torchls.data._converting.numbers import Numbers, is_flag, looks_numeric, mostly
 from torchls.data._converting.options import NO_COLUMN, Options
-from torchls.data._converting.roles import plain_name, usual_role
+from torchls.data._converting.roles import MAX_UNNAMED_COLUMNS
 from torchls.data._converting.times import looks_like_time
-from torchls.data._reading.formats.layout import MAX_UNNAMED_COLUMNS, Layout, is_matrix, mostly
+from torchls.data._reading.formats.layout import Layout, is_matrix
 from torchls.data._reading.text.blocks import COMMENT_MARKS, Block
 from torchls.data._reading.text.quoting import BLANKS, split_line
 from torchls.errors import DataError
 
 _DELIMITERS = ("::", "\t", ";", "|", ",", BLANKS)  # a tie goes to the earlier
-_SAMPLE_LINES, _SAMPLE_CHARACTERS = 100, 1 << 16
 
 
 def find_layout(block: Block, options: Options) -> Layout:
-    lines = _sample(block)
+    lines = block.first_lines()
     trials = [
         _Trial(lines, delimiter, options)
         for delimiter in ([options.delimiter] if options.delimiter else _DELIMITERS)
@@ -38,21 +37,6 @@ def find_layout(block: Block, options: Options) -> Layout:
     line = best.first_line_of_table()
     has_header = best.is_header(line) if options.header is None else options.header
     return best.layout(line, has_header=has_header)
-
-
-def _sample(block: Block) -> dict[int, str]:
-    """The first lines by number, leaving out blank ones. Comments do not count towards the size."""
-    lines = {}
-    count = size = line = position = 0
-    for match in re.finditer(rb"^[^\S\n]*+\S.*", block.text, re.MULTILINE):
-        line += block.text.count(b"\n", position, match.start())
-        position = match.start()
-        lines[line] = text = match[0].decode()
-        if not text.startswith(COMMENT_MARKS):
-            count, size = count + 1, size + len(text)
-        if count >= _SAMPLE_LINES or (count > 3 and size > _SAMPLE_CHARACTERS):
-            break
-    return lines
 
 
 class _Trial:
@@ -127,8 +111,8 @@ class _Trial:
             if is_table and is_matrix(body, self._numbers, with_gaps=needs_gaps):
                 return True
         heads_numbers = [
-            not (_is_quantity(name) or self._numbers.is_empty(name))
-            and mostly([cell for cell in column if not self._numbers.is_empty(cell)], _is_quantity)
+            not (_is_value(name) or self._numbers.is_empty(name))
+            and mostly([cell for cell in column if not self._numbers.is_empty(cell)], _is_value)
             for name, *column in zip(first, *body, strict=True)
         ]
         if is_wide or self.width > MAX_UNNAMED_COLUMNS:
@@ -184,6 +168,11 @@ def _is_title(row: list[str]) -> bool:
 
 def _is_quantity(cell: str) -> bool:
     return looks_numeric(cell) or looks_like_time(cell)
+
+
+def _is_value(cell: str) -> bool:
+    """Not `y` and `n`, which are names more often than flags."""
+    return _is_quantity(cell) or (len(cell) > 1 and is_flag(cell))
 
 
 def _is_telling_name(cell: str) -> bool:

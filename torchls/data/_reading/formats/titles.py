@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from torchls.data._converting.roles import plain_name, usual_role
+from torchls.data._converting.names import plain_name, usual_role
 from torchls.data._ids import RawId, integers_if_plain
 from torchls.data._reading.sources import TITLES, open_sources
 from torchls.data._reading.text.blocks import COMMENT_MARKS, Text
-from torchls.data._reading.text.quoting import split_line
+from torchls.data._reading.text.quoting import quoted_once, split_line
 from torchls.errors import DataError
 
 _DELIMITER = re.compile(r"::|[\t;|,]")
@@ -20,7 +20,9 @@ _NETFLIX_LINE = re.compile(r"\d+,(\d{4}|NULL),.")
 def read(path: Any, encoding: str | None) -> dict[RawId, str]:
     titles: dict[str, str] = {}
     for source in open_sources(path, TITLES):
-        text = b"".join(block.text for block in Text(source, encoding).blocks()).decode()
+        text = b"".join(
+            block.text for block in quoted_once(Text(source, encoding).blocks())
+        ).decode()
         lines = [line.strip() for line in text.split("\n")]
         titles |= _parse([line for line in lines if line and not line.startswith(COMMENT_MARKS)])
     if not titles:

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 import pyarrow as pa
@@ -12,6 +13,7 @@ import pyarrow as pa
 from torchls.data._converting.arrow import matches
 from torchls.data._reading.sources import Source
 from torchls.data._reading.text.scanning import survey_text
+from torchls.data._report import warn
 from torchls.errors import DataError
 
 BLOCK_BYTES = 2 << 20
@@ -19,6 +21,12 @@ MAX_LINE_BYTES = 8 << 20
 COMMENT_MARKS = ("#", "%", "//")
 UNDECODABLE = "\0"  # stands for bytes that are not text, which spoil only the cell they are in
 
+_SAMPLE_LINES, _SAMPLE_CHARACTERS = 100, 1 << 16
+_BEYOND_ASCII = bytes(range(128, 256))
+_ACCENTED_WORD = re.compile(r"(?<![A-Za-z])[A-Za-z]*+[^\0-\x7f][^\0-@[-`{-\x7f]*")
+_NOT_WESTERN = re.compile(
+    r"[^\0-\x7f]{3}|^[À-ÿ][À-ÿ]$|[A-Za-z][³¹¿¥£¯¾¼±¶¡Ÿ][a-zà-ÿ]|[ðþý][a-z]*[ðþý]"
+)
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -55,6 +63,20 @@ class Block:
         offsets = pa.py_buffer(np.concatenate([[0], ends]).astype(np.int32))
         return pa.StringArray.from_buffers(len(ends), offsets, pa.py_buffer(self.text))
 
+    def first_lines(self) -> dict[int, str]:
+        """By number, leaving out blank ones. Comments do not count towards the size."""
+        lines = {}
+        count = size = line = position = 0
+        for match in re.finditer(rb"^[^\S\n]*+\S.*", self.text, re.MULTILINE):
+            line += self.text.count(b"\n", position, match.start())
+            position = match.start()
+            lines[line] = text = match[0].decode()
+            if not text.startswith(COMMENT_MARKS):
+                count, size = count + 1, size + len(text)
+            if count >= _SAMPLE_LINES or (count > 3 and size > _SAMPLE_CHARACTERS):
+                break
+        return lines
+
     def describe(self, line: int) -> str:
         text = self.lines[line].as_py().strip().replace(UNDECODABLE, "\N{REPLACEMENT CHARACTER}")
         shown = text if len(text) <= 100 else f"{text[:100]}..."
@@ -80,18 +102,32 @@ class Text:
     def __init__(self, source: Source, encoding: str | None) -> None:
         self._source = source
         self._known = _marked_encoding(source.head) or encoding or _unmarked_utf16(source.head)
-        self._decoder = None
+        self._decoder, self._doubted = None, False
         if self._known and codecs.lookup(self._known).name != "utf-8":
             self._decoder = codecs.getincrementaldecoder(self._known)("replace")
         if self._known is None and source.head.count(0) > 1 + len(source.head) // 50:
             raise DataError(
-                f"{source.name} is not text, Parquet or a file that `prepare` wrote (or is damaged "
-                "at its start); check the path, or set encoding"
+                f"{source.name} is not text, Parquet, .xlsx or a file that `prepare` wrote (or is "
+                "damaged at its start); check the path, or set encoding"
             )
 
     @property
     def encoding(self) -> str:
         return self._known or "utf-8"
+
+    @property
+    def opening(self) -> str:
+        """The first few characters, roughly decoded, without consuming them."""
+        return self._source.head.decode(self.encoding, "ignore").lstrip("\ufeff")
+
+    def pieces(self) -> Iterator[str]:
+        """For text that need not come in lines."""
+        pending = b""
+        for piece in self._pieces():
+            text = pending + piece
+            whole = text.rstrip(_BEYOND_ASCII) or text  # so that no character is cut
+            pending = text[len(whole) :]
+            yield self._as_utf8(whole).decode()
 
     def blocks(self) -> Iterator[Block]:
         """From the first one that is not blank."""
@@ -140,7 +176,15 @@ class Text:
         if self._known is None:
             self._known = "utf-8" if _is_mostly_utf8(text) else "cp1252"
         if self._known == "cp1252" and not self._decoder:
-            return text.decode("cp1252", "backslashreplace").encode()
+            decoded = text.decode("cp1252", "backslashreplace")
+            if not self._doubted and (word := _garbled_word(decoded)):
+                self._doubted = True
+                warn(
+                    f"{self._source.name} is not UTF-8, and as Windows-1252 it has words like "
+                    f"{word!r}; set encoding, such as 'cp1251' for Cyrillic, 'cp1250' for Central "
+                    "European or 'gbk' for Chinese, or 'cp1252' if that is right"
+                )
+            return decoded.encode()
         try:
             text.decode()
         except UnicodeDecodeError:
@@ -165,6 +209,13 @@ def _is_mostly_utf8(text: bytes) -> bool:
     decoded = text.decode(errors="ignore")
     valid = len(decoded) - len(decoded.encode("ascii", "ignore"))
     return 10 * valid >= len(text) - len(decoded.encode())
+
+
+def _garbled_word(text: str) -> str | None:
+    """Western words have an accent here and there. Other code pages give runs of them, or signs."""
+    words = [word[0] for word in islice(_ACCENTED_WORD.finditer(text), 1000)]
+    garbled = [word for word in words if _NOT_WESTERN.search(word)]
+    return garbled[0][:30] if garbled and 5 * len(garbled) >= len(words) else None
 
 
 def _marking_undecodable(text: str) -> bytes:

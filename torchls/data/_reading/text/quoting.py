@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Callable, Iterable, Iterator
-from functools import cache
+from functools import cache, partial
+from typing import Any
 
 import numpy as np
 import pyarrow.compute as pc
@@ -12,6 +13,15 @@ from torchls.data._reading.text.blocks import MAX_LINE_BYTES, Block
 
 BLANKS = " "  # as a delimiter: any run of spaces and tabs
 MAX_LINES_IN_CELL = 1000
+
+_CELL_START, _CELL_END = rb"(?<![^\s,;|:])", rb"(?![^\s,;|:])"
+_SECOND_QUOTES: list[tuple[re.Pattern[bytes], Any]] = [
+    # A whole line that a spreadsheet took for one cell.
+    (re.compile(rb'(?m)^"((?:[^"\n]++|"")++)"[,;]*$'), lambda line: line[1].replace(b'""', b'"')),
+    # A cell as """007""" or "\"007\"", or as ="007", which keeps its zeros in a spreadsheet.
+    (re.compile(_CELL_START + rb'"=?["\\]"([^"\n]+?)["\\]""' + _CELL_END), rb'"\1"'),
+    (re.compile(_CELL_START + rb'=("[^"\n]+")' + _CELL_END), rb"\1"),
+]
 
 
 def split_line(line: str, delimiter: str) -> list[str]:
@@ -30,6 +40,21 @@ def split_line(line: str, delimiter: str) -> list[str]:
         if not separator:
             break
     return cells
+
+
+def quoted_once(blocks: Iterable[Block]) -> Iterator[Block]:
+    """Undo a second round of quoting, if the first lines show that the file has had one."""
+    repairs = None
+    for block in blocks:
+        if repairs is None:
+            repairs, lines = [], [line.encode() for line in block.first_lines().values()]
+            for pattern, repair in _SECOND_QUOTES:
+                if 2 * sum(pattern.search(line) is not None for line in lines) >= len(lines):
+                    repairs.append(partial(pattern.sub, repair))
+                    lines = list(map(repairs[-1], lines))
+        for repair in repairs:
+            block = Block(block.source, block.first_line, repair(block.text))
+        yield block
 
 
 def with_whole_records(

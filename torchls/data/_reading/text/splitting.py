@@ -16,6 +16,8 @@ from torchls.data._reading.text import scanning
 from torchls.data._reading.text.blocks import Block
 from torchls.data._reading.text.quoting import BLANKS, split_line
 
+_LISTS = " (format 'lists' reads a user and then any number of items)"
+
 
 @dataclass
 class Cells:
@@ -57,18 +59,22 @@ def split_columns(
 
 def split_rows(block: Block, delimiter: str, width: int, faults: Faults) -> Rows:
     """The slow way, which takes any line."""
-    lists = _split_lines(block, delimiter)
-    cells = pc.utf8_trim_whitespace(lists.values)
-    offsets = to_numpy(lists.offsets)
+    cells, offsets = split_lines(block, delimiter)
     starts, ends = offsets[:-1], offsets[1:]
     filled_before = np.concatenate([[0], np.cumsum(lengths(cells) > 0)])
     blank = filled_before[ends] == filled_before[starts]
     short = ~blank & (ends - starts < width)
     long = filled_before[ends] > filled_before[np.minimum(starts + width, ends)]
-    faults.add(np.flatnonzero(short), f"it has fewer than the {width} cells expected")
-    faults.add(np.flatnonzero(long), f"it has more than the {width} cells expected")
+    faults.add(np.flatnonzero(short), f"it has fewer than the {width} cells expected{_LISTS}")
+    faults.add(np.flatnonzero(long), f"it has more than the {width} cells expected{_LISTS}")
     lines = np.flatnonzero(~(blank | short | long))
     return Rows(cells, starts[lines], lines)
+
+
+def split_lines(block: Block, delimiter: str) -> tuple[pa.Array, np.ndarray]:
+    """All cells, trimmed, and where those of each line start, then the end."""
+    lists = _split_lines(block, delimiter)
+    return pc.utf8_trim_whitespace(lists.values), to_numpy(lists.offsets)
 
 
 def _split_regular(

@@ -1,0 +1,27 @@
+"""Times that are given in memory."""
+
+from typing import Any
+
+import numpy as np
+
+from torchls.data._converting.arrays import as_array, split_dates, split_numbers, time_columns
+from torchls.errors import DataError
+
+
+def as_times(times: Any) -> dict[str, np.ndarray]:
+    """Numbers of seconds, or dates, as columns of Ratings."""
+    given = as_array(times)
+    if given.dtype.kind in "OUT" and given.ndim == 1:
+        from torchls.data._converting.times import times_in_memory
+
+        return times_in_memory(given)
+    if given.dtype.kind not in "iufM":
+        raise DataError(f"times must be numbers of seconds or dates, not {given.dtype}")
+    if not np.isfinite(given).all():
+        raise DataError(f"times[{np.isfinite(given).argmin()}] is missing; fill it in or drop it")
+    return time_columns(*(split_dates if given.dtype.kind == "M" else split_numbers)(given))
+
+
+def as_seconds(times: Any) -> np.ndarray:
+    """In 32 bits where they fit."""
+    return as_times(times)["_times"]
