@@ -20,6 +20,7 @@ from torchls.completion.models import Recommender
 from torchls.completion.models.base.hooks import Goal
 from torchls.completion.training.checkpoint import SearchLog
 from torchls.completion.training.trainer import Job, Trainer
+from torchls.data.internal import for_training
 from torchls.errors import DataError, InputError
 
 _PLANS = {"ranking": for_ranking, "rating": for_ratings}
@@ -65,6 +66,7 @@ class Auto(Trainer[Recommender]):
             )
         log = SearchLog(job.checkpoint, self._identity(job), job.resources.processes)
         goal = self._goal_of(job)
+        job = job.counted() if goal == "ranking" else job  # or a pair could be in both parts
         chosen = self._choose(job, goal, log)
         recipe = dataclasses.replace(chosen, seed=int(self.seed), dtype=self.dtype)
         self._say(f"Chose {recipe!r}", job)
@@ -109,7 +111,7 @@ class Auto(Trainer[Recommender]):
         memory = min(processes.gather(available_memory(job.resources.device) or 2**62))
         memory = log.entries.setdefault("memory", int(memory))
         scope = Scope(job.train, sample, effort, memory // self.dtype.itemsize)
-        trials = Trials(goal, self._shared_settings() | {"progress": False}, processes)
+        trials = Trials(goal, self._shared_settings() | {"progress": False}, job.resources)
         figures = log.entries.setdefault("figures", {})
         shown = self.progress if processes.leads else False
         with tqdm(
@@ -125,6 +127,7 @@ class Auto(Trainer[Recommender]):
                 bar.set_postfix({METRIC_NAMES[goal]: f"{best:.4f}"}, refresh=False)
                 bar.update()
 
+            splits = [(for_training(train), valid) for train, valid in splits]
             search = Search(goal, splits.copy, trials.judge, figures, after_trial)
             return _PLANS[goal].choose(search, scope)
 

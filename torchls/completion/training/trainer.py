@@ -50,7 +50,7 @@ class Job:
     def counted(self) -> "Job":
         """With the values of a repeated pair added up, as clicks are."""
         return dataclasses.replace(
-            self, train=for_training(as_counts(self.train)), given=self.train
+            self, train=for_training(as_counts(self.train)), given=self.given or self.train
         )
 
 
