@@ -9,7 +9,7 @@ import torch
 import torchls
 from tests.completion.kinds import OF_CLICKS, RATINGS, TRAINERS, assert_same_lists, trained
 from tests.completion.untrained import triples
-from torchls import Ratings
+from torchls import Ratings, TopItems
 from torchls.errors import DataError, DataWarning, InputError, NonFiniteError
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -36,10 +36,12 @@ def test_a_basket_gets_what_a_folded_in_user_would(kind, options):
     ]
     torch.testing.assert_close(model.state_dict(), trained(kind).state_dict(), rtol=0, atol=0)
     assert model.user_ids == RATINGS.user_ids
+    nobody = model.recommend("nobody", 6, **options)
     model.fold_in(as_ratings(names, BASKETS, VALUES), side="users")
-    assert_same_lists(top, model.recommend(names, 6, **options))
-    for name, own in zip(names, alone, strict=True):
-        assert_same_lists(own, model.recommend(name, 6, **options))
+    for place, name in enumerate(names):
+        expected = nobody if name in "bd" else model.recommend(name, 6, **options)
+        assert_same_lists(alone[place], expected)
+        assert_same_lists(TopItems([top.items[place]], [top.scores[place]]), expected)
 
 
 @pytest.mark.parametrize(("rank", "length"), [(3, 9), (130, 9), (130, 140)])

@@ -32,7 +32,9 @@ def assert_answers_afresh(model):
 
 def step(model):
     model(torch.arange(30), torch.arange(30)).sum().backward()
-    torch.optim.SGD(model.parameters(), lr=0.3).step()
+    with torch.no_grad():
+        for parameter in model.parameters():
+            parameter -= 0.3 * parameter.grad
 
 
 def shuffled(model):
@@ -43,7 +45,7 @@ def shuffled(model):
 
 
 CHANGES = {
-    "an optimizer": step,
+    "a gradient step": step,
     "data in place": lambda m: m.item_factors.data[:, 0].neg_(),
     "numpy": lambda m: m.item_factors.detach().numpy()[5:9].fill(0.7),
     "new data": lambda m: setattr(m.item_factors, "data", m.item_factors.data.flip(1)),
