@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     )
     from torchls.data import Ratings, read_ratings
     from torchls.solvers import (
+        bounded_lstsq,
         data_lstsq,
         generalized_lstsq,
         indefinite_lstsq,
@@ -49,6 +50,7 @@ __all__ = [
     "Ratings",
     "Recommender",
     "TopItems",
+    "bounded_lstsq",
     "data",
     "data_lstsq",
     "errors",

@@ -43,6 +43,7 @@ def has_native() -> bool:
     try:
         for extension in (
             "_cpu",
+            "active_set._cpu",
             "rows._cpu",
             "dense._cpu",
             "neighbors._cpu",

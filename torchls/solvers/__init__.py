@@ -1,5 +1,6 @@
 """Least-squares problems as differentiable functions."""
 
+from torchls.solvers._bounded import bounded_lstsq
 from torchls.solvers._descent import descent_lstsq
 from torchls.solvers._factorization import Factorization
 from torchls.solvers._lstsq import factorize, lstsq
@@ -22,6 +23,7 @@ __all__ = [
     "LstsqResult",
     "RidgePath",
     "basic_lstsq",
+    "bounded_lstsq",
     "data_lstsq",
     "descent_lstsq",
     "factorize",

@@ -1,0 +1,3 @@
+"""Least squares within bounds."""
+
+from torchls.solvers._bounded.solve import bounded_lstsq as bounded_lstsq
