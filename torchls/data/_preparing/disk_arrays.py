@@ -12,6 +12,9 @@ import numpy as np
 from torchls.data._converting.arrays import blocks
 from torchls.data._repeats import Columns
 
+# Rows that the cache holds are dealt three times as fast, unless that makes the writes small.
+_CACHED_ROWS, _ROWS_PER_WRITE = 1 << 18, 1 << 13
+
 
 class DiskArray:
     """A `GrowingArray` that is read and written by slices.
@@ -97,14 +100,16 @@ def dealt(
     the first bucket is yielded.
     """
     table, ends = Table(folder), list(starts)
+    numbers = np.arange(len(starts) + 1, dtype=np.min_scalar_type(len(starts)))
     for buckets, columns in pieces:
-        # NumPy sorts keys of up to 16 bits by counting.
-        order = buckets.astype(np.min_scalar_type(len(starts)), copy=False).argsort(kind="stable")
-        bounds = buckets.searchsorted(np.arange(len(starts) + 1), sorter=order).tolist()
-        for bucket, (first, last) in enumerate(pairwise(bounds)):
-            if last > first:
-                rows = order[first:last]
-                table.write({name: each.take(rows) for name, each in columns.items()}, ends[bucket])
-                ends[bucket] += last - first
+        for block in blocks(len(buckets), max(_CACHED_ROWS, _ROWS_PER_WRITE * len(starts))):
+            keys = buckets[block].astype(numbers.dtype)
+            order = keys.argsort(kind="stable")  # by counting, for keys of up to 16 bits
+            spans = pairwise(keys.searchsorted(numbers, sorter=order).tolist())
+            for bucket, (first, last) in enumerate(spans):
+                if len(rows := order[first:last]):
+                    own = {name: column[block].take(rows) for name, column in columns.items()}
+                    table.write(own, ends[bucket])
+                    ends[bucket] += len(rows)
     for start, end in zip(starts, ends, strict=True):
         yield table.read(slice(start, end))

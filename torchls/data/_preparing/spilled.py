@@ -75,6 +75,7 @@ class SpilledRatings(Ratings):
         count, first, kept = 0, len(self), Table(self._scratch.folder)
         if not self._has_repeats():
             return Merged(self._table, None, count, first)
+        del self._by_user  # frees its files
         for _, columns in self._runs("user", (numbered(block) for block in self._blocks())):
             positions = columns.pop("position")
             merged = merge_repeats(columns, how)
@@ -86,9 +87,9 @@ class SpilledRatings(Ratings):
         return Merged(self._in_file_order(kept) if kept else self._table, None, count, first)
 
     def _has_repeats(self) -> bool:
-        """Most ratings have none, which their two columns of rows can show."""
-        pairs = self._pieces("user_rows", "item_rows")
-        return any(has_repeats(*run.values()) for _, run in self._runs("user", pairs))
+        """Most ratings have none, and then the grouping that shows it is the one to be written."""
+        pieces = self._in_order_of_user()
+        return any(has_repeats(piece["user_rows"], piece["item_rows"]) for piece in pieces)
 
     def _in_file_order(self, kept: Table) -> Table:
         folder, size = self._scratch
