@@ -60,6 +60,15 @@ def test_format_1_always_loads():
     assert ratings._fingerprint() == Ratings._fingerprint(ratings)
 
 
+def test_format_2_always_loads():
+    ratings = read_ratings(FORMAT_1.with_name("format-2.ratings"))
+    assert rows(ratings) == [("ann", 20, 4.5), ("007", 10, -1), ("ann", 10, 0)]
+    assert (ratings.times.tolist(), ratings.weights.tolist()) == ([30, 30, 20], [2, 0.5, 1])
+    assert rows(ratings.split_by_time(0.3)[1]) == [("ann", 20, 4.5)]  # by a quarter of a second
+    assert ratings._grouped("item").weights.tolist() == [0.5, 1, 2]
+    assert ratings._fingerprint() == Ratings._fingerprint(ratings)
+
+
 def test_any_cut_or_changed_byte_is_refused(tmp_path):
     whole = FORMAT_1.read_bytes()
     for position in range(0, len(whole), 3):
