@@ -45,15 +45,21 @@ def test_the_textbook_objective_takes_a_pair_of_penalties():
 
 @pytest.mark.parametrize("solver", ["cholesky", "cg"])
 def test_every_epoch_lowers_the_objective_and_reports_its_error(solver):
+    """Near the minimum too, where a step on any other objective would raise this one."""
     train, _ = small_split()
-    losses = []
-    for epochs in range(1, 6):
-        model = torchls.ALS(rank=20, epochs=epochs, solver=solver, device="cpu").fit(train)
-        losses.append(objective(model.double(), train, (10, 10), 0.02, 3).item())
-        errors = model(train.user_rows, train.item_rows).detach() - train.values
-        rmse = errors.square().mean().sqrt().item()
-        assert model.history[-1]["train_rmse"] == pytest.approx(rmse, rel=1e-4)
-    assert losses == sorted(losses, reverse=True)
+    settings = {"rank": 20, "dtype": torch.float64, "device": "cpu"}
+    for start in (None, torchls.ALS(epochs=30, solver="cholesky", **settings).fit(train)):
+        losses = []
+        for epochs in range(1, 5):
+            model = torchls.ALS(epochs=epochs, solver=solver, **settings).fit(train, model=start)
+            losses.append(objective(model, train, (10, 10), 0.02, 3).item())
+            errors = model(train.user_rows, train.item_rows).detach() - train.values
+            rmse = errors.square().mean().sqrt().item()
+            assert model.history[-1]["train_rmse"] == pytest.approx(rmse)
+        assert (np.diff(losses) < 0).all()
+    assert losses[0] < objective(start, train, (10, 10), 0.02, 3)
+    [slope] = torch.autograd.grad(objective(model, train, (10, 10), 0.02, 3), model.item_factors)
+    assert slope.abs().max() < 0.01  # the items, solved last, are at the minimum of this objective
 
 
 @pytest.mark.parametrize("place", PLACES)

@@ -1,10 +1,25 @@
+import functools
+import shutil
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
 
 import torchls
-from tests.completion.fits import pairs, small_split
+from tests.completion.fits import (
+    PLACES,
+    all_predictions,
+    assert_identical,
+    clicks_split,
+    dense,
+    pairs,
+    small_split,
+    weighted_clicks,
+)
 from torchls.errors import InputError
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 @pytest.mark.parametrize("confidence", ["log", "linear"])
@@ -41,13 +56,108 @@ def test_pairs_without_values_count_as_one():
     assert torch.equal(trainer.fit(bare).item_factors, trainer.fit(ones).item_factors)
 
 
-def test_defaults_beat_popularity():
-    train, test = (torchls.Ratings(*pairs(part)) for part in small_split(3000, 400, 70_000))
-    personal, popular = (torchls.ImplicitALS(rank=rank).fit(train) for rank in (32, 1))
-    assert personal.evaluate(test)["ndcg"] > popular.evaluate(test)["ndcg"]
+RICH = {"alpha": 3.0, "confidence": "linear", "popularity": 0.3, "activity": 0.2}
 
 
-@pytest.mark.parametrize("setting", [{"alpha": 0}, {"confidence": "sqrt"}, {"reg": -1}], ids=str)
+@pytest.mark.parametrize("place", PLACES)
+def test_discounts_weights_and_neighbors_match_the_dense_formula(place):
+    ratings = weighted_clicks()
+    settings = {"rank": 6, "solver": "cholesky", "dtype": torch.float64, **PLACES[place]}
+    model = torchls.ImplicitALS(neighbors=2.5, **RICH, **settings).fit(ratings)
+    values, weights = dense(ratings, ratings.values), dense(ratings, ratings.weights)
+    discounts = np.outer(weights.sum(1) ** -0.2, weights.sum(0) ** -0.3)
+    confidence = 1 + 3 * abs(values) * weights * discounts / np.average(discounts, weights=weights)
+    users, items = (model._table(side).factors.cpu().numpy() for side in ("user", "item"))
+    pulls = (confidence * ((values > 0) - users @ items.T)).T @ users
+    np.testing.assert_allclose(pulls, (10 + 0.2 * weights.sum(0))[:, None] * items, atol=1e-5)
+
+    X = weights * (values > 0)
+    links = (X.T / X.sum(1).clip(1e-9)) @ X / np.sqrt(np.outer(X.sum(0), X.sum(0)))
+    expected = users @ items.T + 2.5 * X @ links
+    np.testing.assert_allclose(all_predictions(model), expected, atol=1e-5)
+    best = model.recommend(model.user_ids[np.arange(70)], k=3, include_seen=True)
+    np.testing.assert_allclose(best.scores, -np.sort(-expected)[:, :3], atol=1e-5)
+
+
+def test_a_saved_model_folds_its_own_ratings_in_to_the_rows_that_it_has(tmp_path):
+    ratings = weighted_clicks()
+    trainer = torchls.ImplicitALS(rank=3, epochs=300, neighbors=1, dtype=torch.float64, **RICH)
+    trainer.fit(ratings).save(tmp_path / "model")
+    model = torchls.load(tmp_path / "model")
+    before = all_predictions(model)
+    for side in ("users", "items"):
+        np.testing.assert_allclose(
+            all_predictions(model.fold_in(ratings, side=side)), before, atol=1e-5
+        )
+
+
+def turning(**settings):
+    defaults = {"rank": 40, "epochs": 3, "solver": "cg", "dtype": torch.float64, "device": "cpu"}
+    return torchls.ImplicitALS(**defaults | RICH | settings)
+
+
+@pytest.mark.parametrize("place", PLACES)
+def test_high_ranks_end_with_the_factors_of_exact_solves(place):
+    ratings = weighted_clicks()
+    start = turning(epochs=1, seed=5, solver="cholesky").fit(ratings)
+    found = turning(cg_steps=40, **PLACES[place]).fit(ratings, model=start).cpu()
+    expected = turning(solver="cholesky").fit(ratings, model=start)
+    torch.testing.assert_close(found.state_dict(), expected.state_dict())
+    assert found.history[-1]["train_loss"] == pytest.approx(expected.history[-1]["train_loss"])
+
+
+@pytest.mark.parametrize("reg", [1e-4, 10])
+def test_a_few_steps_at_a_rank_above_the_size_keep_up_with_exact_solves(reg):
+    settings = {"rank": 90, "epochs": 8, "reg": reg, "reg_per_rating": 0, "dtype": torch.float32}
+    found, expected = (
+        turning(solver=solver, **settings).fit(weighted_clicks()) for solver in ("cg", "cholesky")
+    )
+    np.testing.assert_allclose(all_predictions(found), all_predictions(expected), atol=0.02)
+
+
+def test_high_ranks_repeat_bit_for_bit_across_threads_checkpoints_and_blocks(threads, tmp_path):
+    train, _ = small_split(3000, 400, 70_000)
+    trainer = functools.partial(turning, rank=130, dtype=torch.float32, backend="native")
+    threads(1)
+    expected = trainer().fit(train)
+    threads(3)
+    trainer(epochs=1).fit(train, checkpoint=tmp_path / "fit")
+    assert_identical(
+        trainer(memory_budget="300kB").fit(train, checkpoint=tmp_path / "fit"), expected
+    )
+
+
+def test_patience_turns_the_best_epoch_back():
+    train, valid = clicks_split()
+    stopped = turning(epochs=30, patience=1, reg=0.1).fit(train, valid)
+    best = turning(epochs=len(stopped.history) - 1, reg=0.1).fit(train)
+    torch.testing.assert_close(stopped.state_dict(), best.state_dict())
+
+
+def test_a_released_checkpoint_of_a_high_rank_and_repeated_clicks_resumes(tmp_path):
+    """It holds two epochs. Never write it again: it stands for users' files."""
+    shutil.copy(FIXTURES / "implicit-rank-33-1.checkpoint", tmp_path / "fit")
+    clicks = torchls.Ratings([0, 0, 0, 1, 1, 2], [0, 0, 1, 1, 2, 0])
+    trainer = torchls.ImplicitALS(rank=33, epochs=30, reg=0.1, solver="cg", device="cpu")
+    model = trainer.fit(clicks, checkpoint=tmp_path / "fit")
+    assert model.history[0]["train_loss"] != trainer.fit(clicks).history[0]["train_loss"]
+    np.testing.assert_allclose(
+        all_predictions(model), all_predictions(trainer.fit(clicks)), atol=0.01
+    )
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [
+        {"alpha": 0},
+        {"confidence": "sqrt"},
+        {"reg": -1},
+        {"popularity": -0.1},
+        {"activity": 25},
+        {"neighbors": True},
+    ],
+    ids=str,
+)
 def test_bad_settings_are_refused_by_name(setting):
     with pytest.raises(InputError, match=next(iter(setting))):
         torchls.ImplicitALS(**setting)

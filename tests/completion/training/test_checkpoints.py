@@ -112,7 +112,7 @@ def rewrite(path, version=1, **changes):
 DAMAGE = {
     "truncated": lambda path: path.write_bytes(path.read_bytes()[:-9]),
     "altered": lambda path: path.write_bytes(path.read_bytes()[:-9] + b"123456789"),
-    "newer": lambda path: rewrite(path, version=2),
+    "newer": lambda path: rewrite(path, version=3),
     "other tensors": lambda path: rewrite(path, user_factors=torch.zeros(3, 5)),
     "is a model file": lambda path: trainer().fit(small_split()[0]).save(path),
 }

@@ -25,7 +25,7 @@ def plot_history(history: Sequence[Mapping[str, float]], title: str, path: str) 
 
     from torchls._core.storage import atomic_write
 
-    if not history:
+    if not history or set(history[0]) <= {"epoch", "seconds"}:
         warnings.warn(f"this model has no epochs, so {path} was not drawn", stacklevel=1)
         return
     curves = [name.split("_", 1) for name in history[0] if name.startswith(("train_", "valid_"))]

@@ -46,7 +46,7 @@ SETTINGS = (
     Option("seed", whole, "fixes the result, the splits and the synthetic ratings"),
     Option("tolerance", number, "stop once the training loss changes by less than this share", "X"),
     Option("patience", count, "stop after N epochs without a better validation result"),
-    Option("reg", number_or_pair, "penalty on factors, or USER,ITEM (not gibbs)", "X"),
+    Option("reg", number_or_pair, "penalty on factors, or USER,ITEM; on links for ease", "X"),
     Option("reg_per_rating", number, "further penalty for each of a row's ratings", "X"),
     Option("bias_reg", number, "penalty on biases (als, sgd)", "X"),
     Option("biases", bool, "give each user and item a bias (not implicit)"),
@@ -58,6 +58,7 @@ SETTINGS = (
     Option("popularity", number, "how far to discount popular items (implicit, itemknn)", "X"),
     Option("activity", number, "how far to discount active users (implicit, itemknn)", "X"),
     Option("neighbors", number, "weight of the links between items in a score (implicit)", "X"),
+    Option("links", count, "strongest links that each item keeps: the k of ItemKNN (itemknn)"),
     Option("learning_rate", number, "size of the steps (sgd)", "X"),
     Option("batch_size", count, "ratings in a mini-batch (sgd)"),
     Option("full_batch", bool, "alternating gradient descent on all the ratings at once (sgd)"),
@@ -99,6 +100,8 @@ def make_trainer(args: argparse.Namespace) -> "Trainer":
             raise UsageError(f"method {method} has no setting {name}, which is for {owners}")
     if method == "auto" and getattr(args, "split", None) == "time":
         settings.setdefault("future", True)
+    if "links" in settings:
+        settings["k"] = settings.pop("links")
     if "dtype" in settings:
         settings["dtype"] = getattr(torch, settings["dtype"])
     try:
@@ -111,7 +114,9 @@ def make_trainer(args: argparse.Namespace) -> "Trainer":
 
 
 def setting_names(method: str) -> set[str]:
-    return {field.name for field in dataclasses.fields(getattr(torchls, METHODS[method]))}
+    """As options have them: -k is the length of a list."""
+    fields = dataclasses.fields(getattr(torchls, METHODS[method]))
+    return {"links" if field.name == "k" else field.name for field in fields}
 
 
 def training_console(args: argparse.Namespace) -> Console:

@@ -73,6 +73,9 @@ class ItemKNN(ItemToItemTrainer):
         super().__post_init__()
         Rule(self.k, self.popularity, self.activity).check()
 
+    def _as_flags(self) -> str:
+        return super()._as_flags().replace("--k ", "--links ")
+
     def _learn(self, train: Ratings, resources: Resources) -> Recommender:
         rule = Rule(int(self.k), float(self.popularity), float(self.activity), to_itself=False)
         like = torch.empty(0, dtype=resources.dtype, device=resources.device)
