@@ -16,7 +16,7 @@ import torch
 import torch.distributed as dist
 
 import torchls
-from tests.completion.fits import TRAINERS, pairs, small_split
+from tests.completion.fits import CLICK_TRAINERS, TRAINERS, pairs, small_split
 from tests.completion.training import processes
 from torchls.completion.training.fingerprint import describe
 from torchls.completion.training.half_step import HalfStep
@@ -27,6 +27,10 @@ from torchls.data.internal import as_counts
 from torchls.errors import InputError, StoredFileError, TorchlsError
 
 SETTINGS = {"rank": 5, "epochs": 5, "dtype": torch.float64, "device": "cpu"}
+ON_CLICKS = {
+    "turning": CLICK_TRAINERS["implicit-rich"](**SETTINGS | {"rank": 256, "epochs": 2}),
+    "itemknn": torchls.ItemKNN(device="cpu"),
+}
 
 
 def free_port():
@@ -69,6 +73,8 @@ def fit_all(number, folder):
         }
         for case, model in fits.items():
             model.save(folder / f"{method}-{case}-{number}")
+    for method, trainer in ON_CLICKS.items():
+        trainer.fit(train).save(folder / f"{method}-{number}")
 
 
 @pytest.fixture(scope="module", params=[2, 3])
@@ -91,6 +97,13 @@ def test_all_processes_end_with_the_model_that_one_would_train(fits, method, cas
         assert first.evaluate(test)["rmse"] == pytest.approx(alone.evaluate(test)["rmse"], rel=0.1)
     else:
         torch.testing.assert_close(first.predict(*pairs(test)), alone.predict(*pairs(test)))
+
+
+@pytest.mark.parametrize("method", ON_CLICKS)
+def test_all_processes_end_with_the_model_of_clicks_that_one_would_train(fits, method):
+    alone = ON_CLICKS[method].fit(small_split()[0])
+    for model in fits(method):
+        torch.testing.assert_close(model._stored()[0], alone._stored()[0])
 
 
 def test_each_process_holds_its_share_of_the_ratings():
