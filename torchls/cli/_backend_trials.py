@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import math
 import os
-import platform
 import traceback
 from typing import Any, NamedTuple
 
@@ -12,13 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchls._core.sparse_rows import SparseRows
 from torchls.completion import ALS, SGD, Gibbs, ImplicitALS, MatrixFactorization
 from torchls.completion.trainers.factorizing import FactorizingTrainer
 from torchls.data import Ratings
 from torchls.errors import InputError
 from torchls.kernels import choose
-from torchls.kernels.rows import RowProblem, Unknowns, solve_rows
+from torchls.kernels.self_check import TOLERANCES, Sample, difference
 
 METHODS: dict[str, FactorizingTrainer] = {
     "als cholesky": ALS(solver="cholesky"),
@@ -29,10 +27,11 @@ METHODS: dict[str, FactorizingTrainer] = {
     "sgd": SGD(),
 }
 
-_TOLERANCES = {torch.float32: 2e-3, torch.float64: 1e-8}
+# Whole fits of these differ between devices: in their random numbers, and in which rows CG leaves
+# to an exact solve. So row solves are compared instead.
+_SAMPLES = {"gibbs": ["weighted draw"], "implicit cg": ["implicit cg", "weighted diagonal cg"]}
 _EPOCHS = 2  # the first pays for compiling and for warming up
 _SGD_BATCH = 2**16
-_NEGLIGIBLE_NORM = 1e-2  # a table this small may be all rounding
 
 
 class Unavailable(NamedTuple):
@@ -68,19 +67,15 @@ def survey(
     return available, unavailable
 
 
-def device_name(device: str) -> str:
-    if device.startswith("cuda"):
-        return torch.cuda.get_device_name(device)
-    if device.startswith("cpu"):
-        return f"{platform.machine()}, threads: {torch.get_num_threads()}"
-    return device
+def cause_of(error: Exception) -> str:
+    return traceback.format_exception_only(error)[0].splitlines()[0]
 
 
 class Trials:
     """Each reference is computed once, for all backends."""
 
     def __init__(self, ratings: Ratings, *, rank: int, dtype: torch.dtype, seed: int) -> None:
-        self.tolerance = _TOLERANCES[dtype]
+        self.tolerance = TOLERANCES[dtype]
         self._ratings = ratings
         self._trainers = {
             method: dataclasses.replace(
@@ -96,14 +91,12 @@ class Trials:
         expected = self._reference(method, native_sgd)
         try:
             model = trainer.fit(self._ratings)
-            actual = self._tables(trainer, native_sgd, model)
+            actual = self._tables(method, trainer, native_sgd, model)
         except Exception as error:  # whatever a driver or compiler raises is the finding
-            cause = traceback.format_exception_only(error)[0].splitlines()[0]
-            return Trial(backend, device, method, False, error=cause)
-        differences = list(map(_difference, actual, expected))
-        if not all(map(math.isfinite, differences)):
+            return Trial(backend, device, method, False, error=cause_of(error))
+        worst, seconds = difference(actual, expected), model.history[-1]["seconds"]
+        if not math.isfinite(worst):
             return Trial(backend, device, method, False, error="the result is not finite")
-        worst, seconds = max(differences), model.history[-1]["seconds"]
         return Trial(backend, device, method, worst <= self.tolerance, seconds, worst)
 
     def _trainer(self, method: str, **settings: Any) -> FactorizingTrainer:
@@ -111,45 +104,27 @@ class Trials:
 
     def _compute_reference(self, method: str, native_sgd: bool) -> list[Tensor]:
         trainer = self._trainer(method, backend="torch", device="cpu", dtype=torch.float64)
-        return self._tables(trainer, native_sgd)
+        return self._tables(method, trainer, native_sgd)
 
     def _tables(
         self,
+        method: str,
         trainer: FactorizingTrainer,
         native_sgd: bool,
         fitted: MatrixFactorization | None = None,
     ) -> list[Tensor]:
         """What is compared. Random numbers differ between devices, so it depends on none."""
-        if isinstance(trainer, Gibbs):
-            return _draw(trainer, self._ratings)
+        if method in _SAMPLES:
+            backend, device = choose(trainer.backend, trainer.device)
+            shape = trainer.rank, trainer.dtype, device, len(self._ratings)
+            solves = (Sample(name, *shape).set_up(backend) for name in _SAMPLES[method])
+            return [table for solve in solves for table in solve()]
         if isinstance(trainer, SGD):
             ratings = _one_batch(self._ratings, distinct=native_sgd)
             fitted = dataclasses.replace(trainer, batch_size=len(ratings)).fit(ratings)
         elif fitted is None:
             fitted = trainer.fit(self._ratings)
         return [table.detach() for table in fitted.parameters()]
-
-
-def _draw(trainer: Gibbs, ratings: Ratings) -> list[Tensor]:
-    """One draw of all users, with noise from the CPU."""
-    backend, device = choose(trainer.backend, trainer.device)
-    generator, users = torch.Generator().manual_seed(trainer.seed), ratings.num_users
-
-    def normal(*shape: int) -> Tensor:
-        drawn = torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")
-        return drawn.to(device, trainer.dtype)
-
-    problem = RowProblem(
-        fixed=normal(ratings.num_items, trainer.rank) / trainer.rank**0.5,
-        fixed_biases=normal(ratings.num_items),
-        penalty=1.0,
-        bias_penalty=1.0,
-    )
-    factors, biases = normal(users, trainer.rank), normal(users)
-    centers, noise = normal(users, 1 + trainer.rank), normal(users, 1 + trainer.rank)
-    rows = SparseRows(*ratings._grouped("user"))
-    solve_rows(backend, rows, problem, Unknowns(factors, biases, centers, noise))
-    return [factors, biases]
 
 
 def _one_batch(ratings: Ratings, distinct: bool) -> Ratings:
@@ -162,8 +137,3 @@ def _one_batch(ratings: Ratings, distinct: bool) -> Ratings:
         rows = np.arange(len(batch))
         return Ratings(rows, rows, batch.values)
     return batch
-
-
-def _difference(actual: Tensor, expected: Tensor) -> float:
-    distance = (actual.cpu().double() - expected).norm()
-    return float(distance / expected.norm().clamp(min=_NEGLIGIBLE_NORM))

@@ -2,7 +2,7 @@
 
 import argparse
 import dataclasses
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from torchls.cli._model import use_threads
 from torchls.cli._options import (
@@ -49,7 +49,8 @@ def add_parser(commands: argparse._SubParsersAction) -> argparse.ArgumentParser:
 def run(args: argparse.Namespace) -> int:
     import torch
 
-    from torchls.cli._backend_trials import METHODS, Trials, device_name, survey
+    from torchls.cli._backend_report import device_name, time_implicit, verdicts, versions
+    from torchls.cli._backend_trials import METHODS, Trials, survey
 
     use_threads(args)
     available, unavailable = survey(args.backend, args.device)
@@ -58,10 +59,11 @@ def run(args: argparse.Namespace) -> int:
     console, ratings = Console(args.json), _synthetic(args)
     rank, dtype, seed = args.rank or _RANK, args.dtype or "float32", args.seed or 0
     trials = Trials(ratings, rank=rank, dtype=getattr(torch, dtype), seed=seed)
-    devices = {device: device_name(device) for _, device in available}
+    devices, software = {device: device_name(device) for _, device in available}, versions()
     console.say(
         f"Synthetic ratings: {describe(ratings)}; rank {rank}, {dtype}.",
-        f"torch {torch.__version__}; " + "; ".join(map(": ".join, devices.items())) + ".",
+        "; ".join(f"{name} {version or 'absent'}" for name, version in software.items()) + ".",
+        "; ".join(map(": ".join, devices.items())) + ".",
         _LINE.format("backend", "device", "method", "epoch (s)", "difference", "result"),
     )
     results = []
@@ -71,11 +73,20 @@ def run(args: argparse.Namespace) -> int:
             console.say(_line(results[-1]))
     for backend, device, reason in unavailable:
         console.say(f"Unavailable: {backend} on {device}: {reason}.")
+    choices, peer = [], None
+    if gpus := [device for device in devices if device.startswith("cuda")]:
+        if ("triton", gpus[0]) in available:
+            choices = verdicts(gpus[0], rank, getattr(torch, dtype))
+        peer = time_implicit(ratings, rank, gpus[0])
+        console.say(*map(_choice_line, choices), _peer_line(peer))
+    console.say("To report a fault or a timing, send this output. It holds nothing of your data.")
 
     faults = sum(not trial.agrees for trial in results)
+    faults += sum(choice["fault"] is not None for choice in choices)
     console.conclude(
         {
             "torch": torch.__version__,
+            "versions": software,
             "devices": devices,
             **counts(ratings),
             "rank": rank,
@@ -84,10 +95,13 @@ def run(args: argparse.Namespace) -> int:
             "tolerance": trials.tolerance,
             "trials": [trial._asdict() for trial in results],
             "unavailable": [entry._asdict() for entry in unavailable],
+            "auto": choices,
+            "implicit": peer,
         }
     )
     if faults:
-        complain(f"error: {faults} of {len(results)} trials failed; train on a backend that is ok")
+        tried = len(results) + len(choices)
+        complain(f"error: {faults} of {tried} trials failed; train on a backend that is ok")
     return 1 if faults else 0
 
 
@@ -109,3 +123,17 @@ def _line(trial: "Trial") -> str:
         return _LINE.format(*names, "", "", f"FAILED: {trial.error}")
     figures = f"{trial.seconds:.4f}", f"{trial.difference:.0e}"
     return _LINE.format(*names, *figures, "ok" if trial.agrees else "DISAGREES")
+
+
+def _choice_line(choice: dict[str, Any]) -> str:
+    times = "triton {triton_seconds:.4f} s, torch {torch_seconds:.4f} s"
+    reason = "Triton FAILED its check: {fault}" if choice["fault"] else times
+    return ("auto takes {backend} for {method} (" + reason + ").").format(**choice)
+
+
+def _peer_line(peer: dict[str, Any]) -> str:
+    if peer["error"] is not None:
+        return f"The implicit library was not timed: {peer['error']}."
+    return (
+        f"The implicit library's GPU code: {peer['seconds']:.4f} s an epoch; compare implicit cg."
+    )

@@ -45,8 +45,7 @@ class Verdict(NamedTuple):
 def fastest_backend(device: torch.device, work: Work) -> str:
     """Triton where it has proved both right and faster on this GPU, and else torch."""
     global _warned
-    too_large = work.method == "exact" and work.rank > TRITON_EXACT_RANKS[work.dtype]
-    if too_large or importlib.util.find_spec("triton") is None:
+    if not needs_check(work):
         return "torch"
     device = _numbered(device)
     if (verdict := _verdicts.get((device, work))) is None:
@@ -60,6 +59,12 @@ def fastest_backend(device: torch.device, work: Work) -> str:
             stacklevel=2,
         )
     return verdict.backend
+
+
+def needs_check(work: Work) -> bool:
+    """Whether Triton is installed, and has kernels for this."""
+    too_large = work.method == "exact" and work.rank > TRITON_EXACT_RANKS[work.dtype]
+    return not too_large and importlib.util.find_spec("triton") is not None
 
 
 def check(device: torch.device, work: Work) -> Verdict:
