@@ -13,6 +13,8 @@ import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 
+from scripts.benchmarks.counting import tensors_in
+
 aten = torch.ops.aten
 DEVICE = torch.device("meta")
 
@@ -51,12 +53,6 @@ class Remote(torch.Tensor):
     @classmethod
     def __torch_dispatch__(cls, func, types, args=(), kwargs=None):
         return _run(func, args, kwargs or {})
-
-
-def tensors_in(values):
-    """An operation's arguments nest one level deep. torch's pytrees would take most of the time."""
-    flat = (v for value in values for v in (value if isinstance(value, list | tuple) else [value]))
-    return [value for value in flat if isinstance(value, torch.Tensor)]
 
 
 def _held(value):

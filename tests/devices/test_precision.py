@@ -5,8 +5,8 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+from scripts.benchmarks.counting import tensors_in
 from tests.devices import test_least_squares as least_squares
-from tests.devices.stand_in import tensors_in
 from tests.devices.test_recommenders import TRAINERS, fit
 
 aten = torch.ops.aten

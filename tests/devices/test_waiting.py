@@ -6,8 +6,8 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from scripts.benchmarks.counting import makes_the_host_wait
 from tests.devices.moving import moved
-from tests.devices.stand_in import tensors_in
 from tests.devices.step_problems import batch, step_problem
 from tests.kernels.row_problems import KINDS, clone, make
 from torchls import ALS, SGD, Gibbs, ImplicitALS
@@ -15,12 +15,6 @@ from torchls.completion.training.half_step import HalfStep
 from torchls.data import synthetic_ratings
 from torchls.kernels.rows import solve_rows, solver_class
 from torchls.kernels.sgd import stepper_class
-
-aten = torch.ops.aten
-
-_READS_VALUES = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
-_READS_STATUS = {aten._linalg_check_errors, aten._linalg_eigh, aten._linalg_svd, aten.linalg_pinv}
-_INDEXES = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
 
 
 class Waits(TorchDispatchMode):
@@ -32,18 +26,9 @@ class Waits(TorchDispatchMode):
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         result = func(*args, **kwargs or {})
-        tensors = tensors_in([*args, result])
-        if not all(tensor.is_cpu for tensor in tensors) and _waits(func, args, kwargs, tensors):
+        if makes_the_host_wait(func, args, kwargs or {}, result):
             self.operations.append(str(func))
         return result
-
-
-def _waits(func, args, kwargs, tensors):
-    if func.overloadpacket in _INDEXES:  # a mask is counted, and a CPU index is copied
-        return any(i is not None and (i.dtype == torch.bool or i.is_cpu) for i in args[1])
-    if func.overloadpacket in (aten._to_copy, aten.copy_) and any(t.is_cpu for t in tensors):
-        return tensors[-1].is_cpu or not (kwargs or {}).get("non_blocking")
-    return func.overloadpacket in _READS_STATUS or not _READS_VALUES.isdisjoint(func.tags)
 
 
 @pytest.mark.parametrize(

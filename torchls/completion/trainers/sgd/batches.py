@@ -31,18 +31,20 @@ class BatchFeed:
         )
 
     def steps(self, problem: StepProblem, epoch: int) -> Iterable[tuple[int, Tensor | float]]:
-        """Train one epoch. Yields each batch's size, and each window's sum of squared errors."""
+        """Train one epoch. Yields each batch's size, and at the end the sum of squared errors."""
         stepper, device = stepper_class(self._resources.backend)(problem), self._resources.device
         self._loader.set_epoch(epoch)
         windows = self._loader._windows()
         if self._loader._streams:
             windows = read_ahead(windows, lambda window: window.to(device), device)
+        sums = []  # adding up batch by batch would be a launch each
         for window in windows:
             errors = []
             for batch in window.batches():
                 errors.append(stepper.step(*batch))
                 yield len(batch[0]), 0.0
-            yield 0, torch.stack(errors).sum()  # adding them one by one would be a launch each
+            sums.append(torch.stack(errors).sum())
+        yield 0, torch.stack(sums).sum() if sums else 0.0
 
 
 def _batch_size(count: int, resources: Resources) -> int:
