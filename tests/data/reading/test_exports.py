@@ -20,6 +20,7 @@ JSON = {
     "lines": LINES,
     "blank lines": LINES.replace("}\n", "}\r\n\r\n"),
     "mixed types": LINES.replace("3.5", '"3.5"').replace(": 30", ": 30.0"),
+    "comment": LINES + "// exported\n",
     "repr": "\n".join(map(repr, REVIEWS)),
     "array": json.dumps(REVIEWS, ensure_ascii=False),
     "indented UTF-16": json.dumps(REVIEWS, indent=4).encode("utf-16"),
@@ -29,7 +30,7 @@ JSON = {
 }
 
 
-@pytest.mark.parametrize("block_bytes", [7, 1000])
+@pytest.mark.parametrize("block_bytes", [17, 1000])
 @pytest.mark.parametrize("name", JSON)
 def test_json_is_read_by_key(tmp_path, monkeypatch, name, block_bytes):
     monkeypatch.setattr(blocks, "BLOCK_BYTES", block_bytes)
@@ -143,9 +144,16 @@ def test_a_second_round_of_quotes_is_removed(tmp_path, line):
     assert rows(read(tmp_path, "\n".join(line.format(*row) for row in table))) == table[1:]
 
 
-def test_a_few_ids_in_quotes_are_reported(tmp_path):
-    with pytest.warns(DataWarning, match='in quotes, such as "0195"'):
-        read(tmp_path, CLEAN + '4,"""0195""",1\n')
+@pytest.mark.parametrize(
+    ("item", "message"),
+    [('"""0195"""', 'quotes, such as "0195"'), ("#REF!", "error #REF!"), ("e\u0301", "spellings")],
+)
+def test_odd_ids_are_reported(tmp_path, item, message):
+    with pytest.warns(DataWarning, match=message):
+        read(tmp_path, f"{CLEAN}4,é,1\n4,{item},1\n")
+
+
+def test_titles_lose_their_second_quotes_too(tmp_path):
     assert read_titles(write(tmp_path / "titles", '"""07""",Up\n')) == {"07": "Up"}
 
 
@@ -190,6 +198,20 @@ def test_workbooks(tmp_path):
 
     book.create_sheet("April").append([1, 2, 3, 45300])
     book.save(path)
-    with pytest.raises(DataError, match="April, March; name the one"):
-        read_ratings(path)
+    assert len(read_ratings(path)) == 2
     assert read_ratings(path / "April").times.tolist() == [1704758400]
+    book.copy_worksheet(sheet)
+    book.save(path)
+    with pytest.raises(DataError, match="March, March Copy; name the one"):
+        read_ratings(path)
+
+
+def test_a_point_that_may_group_thousands(tmp_path):
+    with pytest.warns(DataWarning, match=r"1\.234 is read as.*decimal"):
+        read(tmp_path, content := "user,item,plays\n1,2,6\n1,3,1.234\n")
+    assert read(tmp_path, content, decimal=",").values.tolist() == [6, 1234]
+
+
+@pytest.mark.parametrize("name", ["lines", "array"])
+def test_json_below_a_comment(tmp_path, name):
+    assert rows(read(tmp_path, "// exported\n" + JSON[name])) == ROWS

@@ -1,6 +1,7 @@
 """What the data says against the way it is read."""
 
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from functools import partial
 
@@ -27,7 +28,7 @@ _USUAL_EVENT = re.compile(
     r"(page|product|item|detail)?(view|click|buy|purchase|order|checkout|transaction|impression|"
     r"pv|fav|like|share|play|skip|watch|bookmark|wishlist|(add|remove)?(to|from)?cart)(e?d|item)?"
 )
-_QUOTE_STARTS = np.array(['"', "#", "'", "(", '="', "=#", "b'", "b("], dtype=object)
+_ODD_STARTS = np.array(['"', "$", "'", "(", '="', "=#", "b'", "b("], dtype=object)  # from, to
 _QUOTED_ID = re.compile(r"""[=b]?(["']+)[^"'\s]+\1""")
 _MOST_ITEMS_PER_USER = 20  # the Netflix Prize, read the wrong way round, has 27
 _MOST_EVENTS = 8  # that a message lists
@@ -53,6 +54,17 @@ def about_order(columns: Columns, roles: Mapping[str, int]) -> str | None:
             f"the columns are taken in the order user, item, but the {role}s, such as "
             f"{cells[role][0]!r}, look like {kind}; {_ORDER_REMEDY} (user=1, item=0 swaps them)"
         )
+    return None
+
+
+def about_thousands(cells: list[str], *, are_counts: bool) -> str | None:
+    """Beside whole numbers with no point, 1.200 is hardly a decimal, and nor is 1.234 in counts."""
+    pointed = [cell for cell in cells if "." in cell]
+    if not any(map(str.isdigit, cells)) or any("," in cell for cell in cells):
+        return None
+    if all(_matches(r"-?[1-9]\d{0,2}\.\d{3}", cell) for cell in pointed):
+        for cell in filter(lambda cell: are_counts or cell.endswith("0"), pointed):
+            return f"{cell} is read as {float(cell)}; set decimal to ',' if its point groups digits"
     return None
 
 
@@ -92,21 +104,27 @@ def warn_of_odd_ids(name: str, user_ids: Ids, item_ids: Ids, *, guessed: bool) -
             f"order, {_ORDER_REMEDY}"
         )
     for role, ids in {"user": user_ids, "item": item_ids}.items():
-        if len(ids) == 0 or not isinstance(ids[0], str):
-            continue
-        # pandas and NumPy often write integer ids as floats, which then match no other file's.
-        if all(_matches(r"\d+\.0+|\d(\.\d+)?[eE]\+\d+", one) for one in ids._array):
-            warn(
-                f"the {role} ids of {name} look like floats, such as {ids[0]!r}, and are kept as "
-                "that text; write them as integers if they should match integers"
-            )
-        starts = np.searchsorted(ids._array, _QUOTE_STARTS)  # the ids are in ascending order
-        quoted = (one for run in starts.reshape(-1, 2) for one in ids._array[slice(*run)])
-        if found := next(filter(_QUOTED_ID.fullmatch, quoted), None):
-            warn(
-                f"{role} ids of {name} are in quotes, such as {found}, and are kept so; "
-                "remove the quotes if these should match ids without them"
-            )
+        if len(ids) and isinstance(ids[0], str) and (oddity := _oddity(ids._array)):
+            warn(f"the {role} ids of {name} {oddity}")
+
+
+def _oddity(ids: np.ndarray) -> str | None:
+    """Ids stay as written, but these would match no other file's. They are in ascending order."""
+    if all(_matches(r"\d+\.0+|\d(\.\d+)?[eE]\+\d+", one) for one in ids):
+        return (
+            f"look like floats, such as {ids[0]!r}, and are kept as that text; write them as "
+            "integers if they should match integers"
+        )
+    for run in np.searchsorted(ids, _ODD_STARTS).reshape(-1, 2):
+        for one in ids[slice(*run)]:
+            if _QUOTED_ID.fullmatch(one):
+                return f"include some in quotes, such as {one}; remove those if they are not meant"
+            if _matches(r"#(N/A|[A-Z/0]+[!?])", one):
+                return f"include the spreadsheet error {one}; correct or drop its rows"
+    split = [one for one in ids if not (one.isascii() or unicodedata.is_normalized("NFC", one))]
+    if split and (twins := {unicodedata.normalize("NFC", one) for one in split}.intersection(ids)):
+        return f"include {min(twins)!r} in two Unicode spellings; normalize them to make them one"
+    return None
 
 
 def _matches(pattern: str, cell: str) -> bool:

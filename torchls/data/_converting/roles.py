@@ -53,6 +53,10 @@ def choose_roles(sample: Sample, options: Options, report: Report) -> dict[str, 
     )
     if report.guessed and (doubt := doubts.about_order(sample.columns, roles)):
         options.warn_once("order", doubt)
+    if "value" in needed and report.delimiter and options.decimal == "auto":
+        cells = sample.columns[roles["value"]]
+        if doubt := doubts.about_thousands(cells, are_counts=report.counts):
+            options.warn_once("decimal", doubt)
     unused = [n for n in range(len(names)) if n not in roles.values()]
     may_lack_values = "value" not in chosen and not options.pairs_only
     if may_lack_values and (doubt := doubts.about_unused(names, sample.columns, unused, roles)):

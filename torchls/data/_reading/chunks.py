@@ -127,7 +127,8 @@ def _check_ids(cells: Cells, role: str) -> None:
         faults.add(cells.lines[to_numpy(ids.is_null())], f"the {role} id is empty")
     if not pa.types.is_string(ids.type):
         return
-    faults.add(cells.lines[lengths(ids) == 0], f"the {role} id is empty")
+    if not (sizes := lengths(ids)).all():
+        faults.add(cells.lines[sizes == 0], f"the {role} id is empty")
     if isinstance(faults.origin, Block) and UNDECODABLE.encode() in faults.origin.text:
         faults.add(
             cells.lines[to_numpy(pc.match_substring(ids, UNDECODABLE))],

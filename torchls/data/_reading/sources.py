@@ -164,7 +164,8 @@ def _zip_members(source: Source, wanted: Wanted, member: str | None) -> Iterator
 def _sheet(name: str, workbook: IO[bytes], wanted: Wanted, member: str | None) -> Iterator[Source]:
     from torchls.data._reading.workbooks import sheet_as_text
 
-    def choose(sheets: list[str]) -> str:
+    def choose(sheets: list[str], headed: list[str]) -> str:
+        sheets = headed if headed and wanted is RATINGS and member is None else sheets
         return _choose(name, sheets, wanted._replace(series=()), member)[0]
 
     with sheet_as_text(name, workbook, choose) as text:

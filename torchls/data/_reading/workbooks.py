@@ -8,17 +8,19 @@ from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from typing import IO, Any
 
+from torchls.data._converting.names import usual_role
 from torchls.data._converting.typed import as_text
 from torchls.errors import DataError
 
+_TITLE_ROWS = 20
 _HELD_BYTES = 16 << 20  # more text than this goes to a temporary file
 
 
 @contextmanager
 def sheet_as_text(
-    name: str, workbook: IO[bytes], choose: Callable[[list[str]], str]
+    name: str, workbook: IO[bytes], choose: Callable[[list[str], list[str]], str]
 ) -> Iterator[IO[bytes]]:
-    """`choose` picks among the names of the visible sheets that hold anything."""
+    """`choose` gets the visible sheets that hold anything, and those headed like ratings."""
     import openpyxl
 
     with tempfile.SpooledTemporaryFile(_HELD_BYTES) as text:
@@ -27,7 +29,8 @@ def sheet_as_text(
                 warnings.filterwarnings("ignore", module="openpyxl")  # of styles that it leaves out
                 with closing(openpyxl.load_workbook(workbook, True, data_only=True)) as book:
                     sheets = {sheet.title: sheet for sheet in book.worksheets if _is_in_use(sheet)}
-                    _write(sheets[choose(list(sheets))], text)
+                    headed = [title for title, sheet in sheets.items() if _has_usual_names(sheet)]
+                    _write(sheets[choose(list(sheets), headed)], text)
         except DataError:
             raise
         except Exception as error:  # openpyxl lets through whatever its parsers raise
@@ -42,6 +45,11 @@ def _is_in_use(sheet: Any) -> bool:
     sheet.reset_dimensions()  # some programs declare a wrong size
     cells = (cell for row in sheet.iter_rows(values_only=True) for cell in row)
     return sheet.sheet_state == "visible" and any(cell is not None for cell in cells)
+
+
+def _has_usual_names(sheet: Any) -> bool:
+    rows = sheet.iter_rows(max_row=_TITLE_ROWS, values_only=True)
+    return any({"user", "item"} <= {usual_role(str(cell)) for cell in row} for row in rows)
 
 
 def _write(sheet: Any, text: IO[bytes]) -> None:

@@ -39,7 +39,7 @@ class _Records(Block):
 
 
 def is_json(text: Text) -> bool:
-    return _OPENING.match(text.opening) is not None or text.opening.strip() == "["
+    return _OPENING.match(_opening(text)) is not None
 
 
 def json_tasks(name: str, text: Text, options: Options, report: Report) -> Iterator[Task]:
@@ -71,15 +71,19 @@ def json_columns(name: str, text: Text) -> dict[str, list[Any]]:
     return _by_key(records)
 
 
+def _opening(text: Text) -> str:
+    return re.sub(r"\A(\s*(#|//|```).*\n)+", "", text.opening)
+
+
 def _blocks(name: str, text: Text) -> Iterator[Block]:
-    if _ARRAY.match(text.opening) or re.match(r"\s*\{\s*[\r\n]", text.opening):
+    if _ARRAY.match(_opening(text)) or re.match(r"\s*\{\s*[\r\n]", _opening(text)):
         return _one_on_each_line(name, text)
     return text.blocks()
 
 
 def _one_on_each_line(name: str, text: Text) -> Iterator[Block]:
     """A piece at a time, so that a long array needs no more memory than as many lines."""
-    array, decoder = _ARRAY.match(text.opening), json.JSONDecoder(strict=False)
+    array, decoder = _ARRAY.match(_opening(text)), json.JSONDecoder(strict=False)
     pending, number, problem, opened, closed = "", 1, "it is too long", array is None, False
     for piece in text.pieces():
         if not opened:

@@ -39,9 +39,7 @@ def find_lists(first: Block, options: Options) -> ListLayout | None:
     is_told = options.format == "lists"
     if not is_told and (options.format != "auto" or options.item is not None):
         return None
-    lines = {
-        n: t.strip() for n, t in first.first_lines().items() if not t.startswith(COMMENT_MARKS)
-    }
+    lines = {n: t.strip() for n, t in first.first_lines.items() if not t.startswith(COMMENT_MARKS)}
     start = min(lines, default=0)
     words = re.findall(r"[\w-]+", lines.get(start, ""))
     names_user = bool(words) and len(words[0]) > 3 and usual_role(words[0]) == "user"

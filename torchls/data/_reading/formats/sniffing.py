@@ -18,7 +18,7 @@ _DELIMITERS = ("::", "\t", ";", "|", ",", BLANKS)  # a tie goes to the earlier
 
 
 def find_layout(block: Block, options: Options) -> Layout:
-    lines = block.first_lines()
+    lines = block.first_lines
     trials = [
         _Trial(lines, delimiter, options)
         for delimiter in ([options.delimiter] if options.delimiter else _DELIMITERS)

@@ -6,8 +6,9 @@ def scan(
     """Fill `outputs`: the line of each row, then `capacity + 1` entries for each column in use.
 
     A column's kind is "i" (id, int64), "v" (value, float32), "t" (time, int64), "s" (text: int32
-    offsets, and a second output as long as `text`) or "-" (unused). The result is the number of
-    rows, or -1 if a line has another width, or -2 - c if column c has a cell of another kind.
+    offsets, and a second output 16 bytes longer than `text`) or "-" (unused). The result is the
+    number of rows; or -1 if a line has another width; or -2 - c if column c has a cell of another
+    kind.
     """
 
 def survey(text: bytes, /) -> tuple[int, bool]:

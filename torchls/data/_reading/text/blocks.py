@@ -63,6 +63,7 @@ class Block:
         offsets = pa.py_buffer(np.concatenate([[0], ends]).astype(np.int32))
         return pa.StringArray.from_buffers(len(ends), offsets, pa.py_buffer(self.text))
 
+    @cached_property
     def first_lines(self) -> dict[int, str]:
         """By number, leaving out blank ones. Comments do not count towards the size."""
         lines = {}
@@ -78,7 +79,9 @@ class Block:
         return lines
 
     def describe(self, line: int) -> str:
-        text = self.lines[line].as_py().strip().replace(UNDECODABLE, "\N{REPLACEMENT CHARACTER}")
+        text = (
+            self.lines[line].as_py().strip(" \n").replace(UNDECODABLE, "\N{REPLACEMENT CHARACTER}")
+        )
         shown = text if len(text) <= 100 else f"{text[:100]}..."
         return f"{self.source}, line {self.first_line + line} ({shown!r})"
 

@@ -17,6 +17,7 @@
 
 constexpr int64_t irregular_line = -1;
 constexpr int64_t unreadable_column(size_t column) { return -2 - int64_t(column); }
+constexpr int32_t short_cell = 16;  // and the spare bytes after a text column
 
 struct Column {
     char kind;
@@ -148,7 +149,9 @@ inline bool convert(const Piece& piece, size_t number, Column& column, int64_t f
         case 's': {
             int32_t* offsets = reinterpret_cast<int32_t*>(column.data) + first_row;
             return piece.read_column(number, [&](Cell cell, int64_t row) {
-                std::memcpy(column.characters + offsets[row], cell.start, size_t(cell.size));
+                char* const place = column.characters + offsets[row];
+                std::memcpy(place, cell.start, short_cell);  // of a fixed size, it needs no call
+                if (cell.size > short_cell) std::memcpy(place, cell.start, size_t(cell.size));
                 offsets[row + 1] = offsets[row] + cell.size;
                 return true;
             });

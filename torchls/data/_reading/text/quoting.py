@@ -47,7 +47,7 @@ def quoted_once(blocks: Iterable[Block]) -> Iterator[Block]:
     repairs = None
     for block in blocks:
         if repairs is None:
-            repairs, lines = [], [line.encode() for line in block.first_lines().values()]
+            repairs, lines = [], [line.encode() for line in block.first_lines.values()]
             for pattern, repair in _SECOND_QUOTES:
                 if 2 * sum(pattern.search(line) is not None for line in lines) >= len(lines):
                     repairs.append(partial(pattern.sub, repair))

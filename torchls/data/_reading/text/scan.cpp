@@ -59,7 +59,7 @@ PyObject* scan(PyObject*, PyObject* arguments) try {
         Column column{kind, nullptr, nullptr};
         const Py_ssize_t bytes = (kind == 'i' || kind == 't' ? 8 : 4) * (capacity + 1);
         if (kind != '-' && !(column.data = take(bytes))) return nullptr;
-        if (kind == 's' && !(column.characters = take(size))) return nullptr;
+        if (kind == 's' && !(column.characters = take(size + short_cell))) return nullptr;
         if (kind == 's') *reinterpret_cast<int32_t*>(column.data) = 0;
         columns.push_back(column);
     }

@@ -80,7 +80,7 @@ def scan_columns(
 
 def _outputs(text: bytes, size: int, kind: str) -> list[np.ndarray]:
     entries = np.empty(size + 1, dtype=_DTYPES[kind])
-    return [entries, np.empty(len(text), dtype=np.uint8)] if kind == "s" else [entries]
+    return [entries, np.empty(len(text) + 16, dtype=np.uint8)] if kind == "s" else [entries]
 
 
 def _column(rows: int, entries: np.ndarray, characters: np.ndarray | None = None) -> pa.Array:
