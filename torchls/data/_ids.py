@@ -111,6 +111,13 @@ class Ids:
             return np.array(found, dtype=np.int64)[codes].reshape(asked.shape)
         return self._rows_of_integers(flat).reshape(asked.shape)
 
+    def _find_one(self, raw: Any) -> int:
+        if type(raw) is int and not _is_text(self._array):
+            return self._row_of_integer(raw)
+        if type(raw) is str and _is_text(self._array):
+            return self._row_of_text.get(raw, -1)
+        return self._find([int(raw) if isinstance(raw, np.integer) else raw]).item()
+
     def _take(self, rows: Any) -> Any:
         """A list of raw ids in the shape of `rows`, or one id for one row."""
         index = as_array(rows)

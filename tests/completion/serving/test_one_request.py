@@ -83,8 +83,7 @@ def test_every_kind_answers_alike_with_and_without_the_native_kernels(kind, is_b
     model = trained(kind)
     expected = one_by_one(model)
     if not is_built:
-        for module in ("top_k.search", "rows.solve"):
-            monkeypatch.setattr(f"torchls.kernels.{module}.has_native", lambda: False)
+        monkeypatch.setattr("torchls.kernels.top_k.search.has_native", lambda: False)
     model = pickle.loads(pickle.dumps(model))
     for top, before in zip(one_by_one(model), expected, strict=True):
         assert_same_lists(top, before)

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchls._core.autodiff import full_precision
 from torchls._core.checks import check_integer
 from torchls._core.memory import total_memory
 from torchls._core.sides import SIDES, Side, other
@@ -15,14 +16,14 @@ from torchls._core.tensors import padded, take_known
 from torchls.completion.models import similarity
 from torchls.completion.models.base.hooks import Goal
 from torchls.completion.models.objective import Objective
-from torchls.completion.models.one_request import OneRequest
+from torchls.completion.models.one_request import Views
 from torchls.completion.models.parts import Pairs, Part
 from torchls.completion.models.recommender import Recommender
 from torchls.completion.models.solving import explicit, implicit, influence
 from torchls.completion.models.solving.task import RowTask
 from torchls.errors import DataError, InputError
 from torchls.kernels.rows import RowProblem, Unknowns
-from torchls.kernels.top_k import Found, Scores
+from torchls.kernels.top_k import Scores
 
 MAX_RANK = 4096
 
@@ -84,20 +85,11 @@ class FactorModel(Recommender):
             scores = part.scored(scores, histories)
         return scores
 
-    def _one_user(self, row: int, k: int, include_seen: bool) -> Found | None:
-        request = self._one_request()
-        return None if request is None else request.for_user(row, k, include_seen, self._histories)
-
-    def _one_basket(self, basket: SparseRows, k: int, include_seen: bool) -> Found | None:
-        if (request := self._one_request()) is None:
-            return None
-        return request.for_basket(basket, self._solved("user", None, basket), k, include_seen)
-
-    def _one_request(self) -> OneRequest | None:
-        request = self._cache.views
-        if request is None or not request.is_current(self, self._seen, self._parts):
-            request = self._cache.views = OneRequest(self, self._seen, self._parts)
-        return request if request.is_possible else None
+    def _one_request(self) -> Views:
+        views = self._cache.views
+        if views is None or not views.are_of(self):
+            views = self._cache.views = Views(self)
+        return views
 
     def _shares(self, user_row: Tensor, item_row: int, history: SparseRows) -> Tensor:
         task = self._task("user", user_row, history)
@@ -192,6 +184,7 @@ class FactorModel(Recommender):
             side, numbers, rows, fixed, self._objective, *scaling, self._seen, self._cache
         )
 
+    @full_precision
     def _solved(self, side: Side, numbers: Tensor | None, rows: SparseRows) -> Unknowns:
         task = self._task(side, numbers, rows)
         for part in self._parts.values():

@@ -38,6 +38,13 @@ class Objective:
             return values
         return values.abs().div_(self.log_unit).log1p_().div_(math.log(2)).copysign_(values)
 
+    def few_targets(self, values: Sequence[float]) -> Sequence[float]:
+        """The same without torch, which is slower for the few values of one request."""
+        if (unit := self.log_unit) is None:
+            return values
+        target = {v: math.copysign(math.log2(1 + abs(v) / unit), v) for v in set(values)}
+        return list(map(target.__getitem__, values))
+
     @property
     def figure(self) -> str:
         """The name of what `loss` returns."""

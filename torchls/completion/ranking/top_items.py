@@ -4,8 +4,6 @@ import math
 from dataclasses import dataclass
 from typing import Any, Self
 
-import numpy as np
-import torch
 from torch import Tensor
 
 from torchls.data import Ids
@@ -29,8 +27,6 @@ class TopItems:
     @classmethod
     def _of(cls, ids: Ids, scores: Tensor, rows: Tensor) -> Self:
         """A score of -inf marks an empty place."""
-        if scores.shape[0] == 1 and scores.dtype != torch.bfloat16:
-            return cls._of_one(ids, scores.numpy(), rows.numpy())
         filled = scores > -math.inf
         if filled.all():
             return cls(ids[rows], list(scores))
@@ -39,9 +35,3 @@ class TopItems:
         ends = lengths.cumsum(0).tolist()
         items = [listed[start:end] for start, end in zip([0, *ends], ends, strict=False)]
         return cls(items, list(scores[filled].split_with_sizes(lengths.tolist())))
-
-    @classmethod
-    def _of_one(cls, ids: Ids, scores: np.ndarray, rows: np.ndarray) -> Self:
-        """The same for arrays [1, k], several times sooner."""
-        filled = 0 if scores.item(-1) > -math.inf else scores > -math.inf
-        return cls([ids._array[rows[filled]].tolist()], [torch.from_numpy(scores[filled])])

@@ -1,14 +1,14 @@
 """A small ridge problem for each row of a sparse matrix."""
 
 from torchls.kernels.rows.problem import RowProblem, Unknowns
-from torchls.kernels.rows.solve import RowSolver, finish, solve_one_row, solve_rows, solver_class
+from torchls.kernels.rows.solve import RowSolver, finish, ready_solver, solve_rows, solver_class
 
 __all__ = [
     "RowProblem",
     "RowSolver",
     "Unknowns",
     "finish",
-    "solve_one_row",
+    "ready_solver",
     "solve_rows",
     "solver_class",
 ]

@@ -2,20 +2,21 @@
 
 import dataclasses
 import itertools
+from array import array
+from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
 import torch
 
 import torchls.kernels.rows._cpu as _cpu
 from torchls._core.sparse_rows import SparseRows
 from torchls._core.tensors import padded
 from torchls.kernels.native.buffers import buffer, instruction_set, padded_copy, padded_width
+from torchls.kernels.native.views import new_row, viewed
 from torchls.kernels.rows.problem import Outcome, RowProblem, Unknowns
 
 # Python handles Ctrl-C between calls, so each call gets about a second's worth of arithmetic.
 _PRODUCTS_PER_CALL = 2**36
-_UNWEIGHTED = dict.fromkeys(["weights", "row_weights", "column_weights", "centers", "noise"])
 
 
 class Solver:
@@ -54,9 +55,6 @@ class Solver:
                 values=buffer(self.rows.values),
                 weights=buffer(self.rows.weights),
                 row_weights=buffer(part.row_weights),
-                fixed=buffer(fixed),
-                fixed_biases=buffer(problem.fixed_biases),
-                column_weights=buffer(problem.column_weights),
                 factors=buffer(part.factors),
                 biases=buffer(part.biases),
                 centers=buffer(part.centers),
@@ -64,7 +62,7 @@ class Solver:
                 errors=buffer(outcome.errors[start:stop]),
                 unsolved=buffer(outcome.unsolved[start:stop]),
                 threads=torch.get_num_threads(),
-                **_settings(problem, buffer(problem.shared_gram)),
+                **_arguments(problem),
             )
         return outcome
 
@@ -81,49 +79,44 @@ class Solver:
         return [0, *offsets.searchsorted(cuts).tolist(), num_rows]
 
 
-def solve_one_row(rows: SparseRows, problem: RowProblem) -> Unknowns | None:
-    """The exact solution of a lone row, or None if it is too near singular.
+class ReadySolver:
+    """Solves one row after another of a problem, which it has arranged once and for all."""
 
-    It copies only the factors that the row names, and uses NumPy, whose calls cost least.
-    """
-    table, columns, gram = problem.fixed.numpy(), rows.columns.numpy(), buffer(problem.shared_gram)
-    count, rank, dtype = len(columns), table.shape[1], table.dtype
-    width = padded_width(rank, problem.fixed.dtype)
+    def __init__(self, problem: RowProblem) -> None:
+        self._rank, self._has_bias = problem.fixed.shape[1], problem.fixed_biases is not None
+        self._arguments = viewed(_arguments(Solver.arrange(problem)))
+        self._arguments |= {"weights": None, "centers": None, "noise": None, "threads": 1}
+        self._code = self._arguments["fixed"].format
 
-    def filled_up(array: np.ndarray, *shape: int) -> np.ndarray:
-        if array.shape == shape:
-            return array
-        larger = np.zeros(shape, dtype)
-        larger[tuple(map(slice, array.shape))] = array
-        return larger
-
-    length, biases = count + (gram is None), buffer(problem.fixed_biases)
-    factors, bias = np.zeros((1, rank), dtype), None if biases is None else np.zeros(1, dtype)
-    unsolved = np.empty(1, bool)
-    _cpu.solve_rows(
-        offsets=rows.offsets.numpy(),
-        columns=np.arange(count, dtype=np.int32),
-        values=rows.values.numpy().astype(dtype, copy=False),
-        fixed=filled_up(table.take(columns, 0), length, width),
-        fixed_biases=None if biases is None else filled_up(biases.take(columns), length),
-        factors=factors,
-        biases=bias,
-        errors=np.empty(1, dtype),
-        unsolved=unsolved,
-        threads=1,
-        **_UNWEIGHTED,
-        **_settings(problem, None if gram is None else filled_up(gram, width, width)),
-    )
-    if unsolved.item():
-        return None
-    return Unknowns(torch.from_numpy(factors), None if bias is None else torch.from_numpy(bias))
+    def __call__(
+        self, offsets: array, columns: array, values: Iterable[float], row_weight: float | None
+    ) -> tuple[memoryview, memoryview | None] | None:
+        """The factor [1, rank] and the bias [1], or None if the row is too near singular."""
+        code, unsolved = self._code, memoryview(bytearray(1)).cast("?")
+        factors = new_row(code, self._rank)
+        bias = memoryview(array(code, [0])) if self._has_bias else None
+        _cpu.solve_rows(
+            offsets=offsets,
+            columns=columns,
+            values=array(code, values),
+            row_weights=None if row_weight is None else array(code, [row_weight]),
+            factors=factors,
+            biases=bias,
+            errors=array(code, [0]),
+            unsolved=unsolved,
+            **self._arguments,
+        )
+        return None if unsolved[0] else (factors, bias)
 
 
-def _settings(problem: RowProblem, gram: np.ndarray | None) -> dict[str, Any]:
-    is_diagonal = gram is not None and gram.ndim == 1
+def _arguments(problem: RowProblem) -> dict[str, Any]:
+    """Those that all rows share."""
     return {
-        "shared_gram": None if is_diagonal else gram,
-        "gram_diagonal": gram if is_diagonal else None,
+        "fixed": buffer(problem.fixed),
+        "fixed_biases": buffer(problem.fixed_biases),
+        "column_weights": buffer(problem.column_weights),
+        "shared_gram": None if problem.diagonal else buffer(problem.shared_gram),
+        "gram_diagonal": buffer(problem.shared_gram) if problem.diagonal else None,
         "shift": problem.shift,
         "scale": problem.scale,
         "penalty": problem.penalty,

@@ -1,15 +1,12 @@
 """Row solves on any backend."""
 
-import functools
 import importlib
-from types import ModuleType
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from torchls._core.sparse_rows import SparseRows
-from torchls.kernels.backends import has_native
 from torchls.kernels.rows.problem import Outcome, RowProblem, Unknowns
 from torchls.kernels.rows.singular import solve_singular_rows
 
@@ -33,12 +30,7 @@ class RowSolver(Protocol):
 
 
 def solver_class(backend: str) -> type[RowSolver]:
-    return _backend(backend).Solver
-
-
-@functools.cache
-def _backend(name: str) -> ModuleType:
-    return importlib.import_module(f"torchls.kernels.rows.on_{name}")
+    return importlib.import_module(f"torchls.kernels.rows.on_{backend}").Solver
 
 
 def solve_rows(backend: str, rows: SparseRows, problem: RowProblem, unknowns: Unknowns) -> Tensor:
@@ -47,13 +39,10 @@ def solve_rows(backend: str, rows: SparseRows, problem: RowProblem, unknowns: Un
     return finish(solver.rows, problem, unknowns, solver.solve(solver.arrange(problem), unknowns))
 
 
-def solve_one_row(rows: SparseRows, problem: RowProblem) -> Unknowns | None:
-    """The quick way for one request: a plain row, solved exactly on the CPU. Otherwise None."""
-    is_plain = rows.weights is None and problem.column_weights is None and not problem.cg_steps
-    is_native = problem.fixed.is_cpu and has_native()
-    if is_plain and is_native and problem.penalized and rows.offsets.shape[0] == 2:
-        return _backend("native").solve_one_row(rows, problem)
-    return None
+def ready_solver(problem: RowProblem) -> Any:
+    """An `on_native.ReadySolver`, or None where rows may be singular for lack of a penalty."""
+    native = importlib.import_module("torchls.kernels.rows.on_native")
+    return native.ReadySolver(problem) if problem.penalized else None
 
 
 def finish(rows: SparseRows, problem: RowProblem, unknowns: Unknowns, outcome: Outcome) -> Tensor:

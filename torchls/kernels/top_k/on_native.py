@@ -1,5 +1,7 @@
 """The search on the CPU, in C++."""
 
+import math
+from array import array
 from typing import Any
 
 import numpy as np
@@ -8,68 +10,82 @@ from torch import Tensor
 
 from torchls._core.sparse_rows import SparseRows
 from torchls.kernels.native.buffers import instruction_set
+from torchls.kernels.native.views import new_row, viewed
 from torchls.kernels.top_k import _cpu
-from torchls.kernels.top_k.problem import Found, Limits, Scores, not_finite
+from torchls.kernels.top_k.problem import Limits, Scores, not_finite
 
-_DTYPES = {torch.float32: np.float32, torch.float64: np.float64}
+_DTYPES = {torch.float32: "f", torch.float64: "d"}  # as NumPy and `struct` name them
 
 _FINGERPRINT_PARTS = 8
 
 
 def search(scores: Scores, limits: Limits, k: int) -> tuple[Tensor, Tensor]:
     """As `top_k`."""
-    values, best = _run(_arguments(scores, limits), scores.shape[0], k, _DTYPES[scores.like.dtype])
+    shape = scores.shape[0], k
+    values, best = np.empty(shape, _DTYPES[scores.like.dtype]), np.empty(shape, np.int64)
+    threads = torch.get_num_threads()
+    _cpu.search(values=values, best=best, threads=threads, **_arguments(scores, limits))
+    if best.item(0) < 0:
+        raise not_finite()
     return torch.from_numpy(values), torch.from_numpy(best)
+
+
+def fingerprint(tensor: Tensor) -> bytes:
+    """Tells contents apart at the speed of memory; it is no defence against forgery."""
+    return _fingerprint(_as_bytes(tensor), instruction_set())
 
 
 class ReadySearch:
     """Searches the same keys for one query after another. It holds views of them, not copies."""
 
     def __init__(self, scores: Scores, vouched: np.ndarray) -> None:
-        self._num_keys, self._dtype = scores.shape[1], _DTYPES[scores.like.dtype]
-        self._arguments = {  # NumPy is slower to describe an array's memory than a memoryview
-            name: memoryview(value) if isinstance(value, np.ndarray) else value
-            for name, value in _arguments(scores, Limits(vouched=vouched)).items()
-        }
+        self._num_keys, self._code = scores.shape[1], _DTYPES[scores.like.dtype]
+        self._arguments = viewed(_arguments(scores, Limits(vouched=vouched)))
+        tables = scores.keys, scores.key_biases
+        self._tables = [_as_bytes(table) for table in tables if table is not None]
 
     def __call__(
         self,
-        query: np.ndarray,
-        bias: np.ndarray | None,
+        query: memoryview,
+        bias: memoryview | None,
         linked: Scores | None,
         scaling: tuple[float, float],
         hidden: tuple[Any, ...] | None,
         k: int,
-    ) -> Found:
-        """`query` is [1, rank]. `linked` gives the sources and links, and `hidden` is `Lists`."""
-        arguments = self._arguments.copy()
+    ) -> tuple[memoryview, list[int]]:
+        """The scores [1, k], and the keys that there are.
+
+        `query` is [1, rank], `linked` gives the sources and links, and `hidden` is as `Lists`.
+        """
+        arguments, k = self._arguments.copy(), min(k, self._num_keys)
         arguments["queries"], arguments["query_biases"], arguments["hidden"] = query, bias, hidden
         arguments["shift"], arguments["scale"] = scaling
         if linked is not None:
-            arguments |= _link_arguments(linked, self._dtype)
-        return _run(arguments, 1, min(k, self._num_keys), self._dtype)
+            arguments |= _link_arguments(linked, self._code)
+        values = arguments["values"] = new_row(self._code, k)
+        best = arguments["best"] = new_row("q", k)
+        arguments["threads"] = torch.get_num_threads()
+        _cpu.search(**arguments)
+        [keys] = best.tolist()
+        if keys[0] < 0:
+            raise not_finite()
+        while keys and values[0, len(keys) - 1] == -math.inf:
+            keys.pop()
+        return values, keys
+
+    def fingerprint(self) -> list[bytes]:
+        """Of the keys and their biases, as they are now."""
+        return [_fingerprint(table, self._arguments["instruction_set"]) for table in self._tables]
 
 
-def fingerprint(tensor: Tensor) -> bytes:
-    """Tells contents apart at the speed of memory; it is no defence against forgery."""
-    parts = np.empty(_FINGERPRINT_PARTS + 1, np.int64)
-    _cpu.fingerprint(
-        data=tensor.contiguous().numpy(force=True).reshape(-1).view(np.uint8),
-        parts=parts,
-        instruction_set=instruction_set(),
-        threads=torch.get_num_threads(),
-    )
+def _fingerprint(data: memoryview, instructions: str) -> bytes:
+    parts, threads = array("q", bytes(8 * (_FINGERPRINT_PARTS + 1))), torch.get_num_threads()
+    _cpu.fingerprint(data=data, parts=parts, instruction_set=instructions, threads=threads)
     return parts.tobytes()
 
 
-def _run(arguments: dict[str, Any], count: int, k: int, dtype: type) -> Found:
-    values = arguments["values"] = np.empty((count, k), dtype)
-    best = arguments["best"] = np.empty((count, k), np.int64)
-    arguments["threads"] = torch.get_num_threads()
-    _cpu.search(**arguments)
-    if best.item(0) < 0:
-        raise not_finite()
-    return values, best
+def _as_bytes(tensor: Tensor) -> memoryview:
+    return tensor.contiguous().numpy(force=True).reshape(-1).view(np.uint8).data
 
 
 def _arguments(scores: Scores, limits: Limits) -> dict[str, Any]:
@@ -92,7 +108,7 @@ def _arguments(scores: Scores, limits: Limits) -> dict[str, Any]:
     }
 
 
-def _link_arguments(scores: Scores, dtype: type) -> dict[str, Any]:
+def _link_arguments(scores: Scores, dtype: str) -> dict[str, Any]:
     links = scores.links
     return {
         "sources": _sparse(scores.sources, dtype),
@@ -105,7 +121,7 @@ def _array(tensor: Tensor | None) -> np.ndarray | None:
     return None if tensor is None else tensor.contiguous().numpy(force=True)
 
 
-def _sparse(rows: SparseRows | None, dtype: type) -> tuple[np.ndarray | None, ...] | None:
+def _sparse(rows: SparseRows | None, dtype: str) -> tuple[np.ndarray | None, ...] | None:
     if rows is None:
         return None
     values = np.ascontiguousarray(rows.values.numpy(force=True), dtype)

@@ -9,8 +9,6 @@ from torch import Tensor
 from torchls._core.sparse_rows import SparseRows, row_offsets
 from torchls.errors import NonFiniteError
 
-Found = tuple[np.ndarray, np.ndarray]  # what `top_k` gives, as arrays
-
 
 class Scores(NamedTuple):
     """A matrix [queries, keys], by the terms of its formula. Any term may be missing.

@@ -17,7 +17,7 @@ from torchls.completion.models.base.cache import Cache
 from torchls.completion.models.base.seen import Seen
 from torchls.data import Ids, Ratings
 from torchls.errors import ShapeError
-from torchls.kernels.top_k import Found, Scores
+from torchls.kernels.top_k import Scores
 
 Goal = Literal["ranking", "rating"]
 
@@ -82,12 +82,8 @@ class Model(nn.Module, ABC):
         """Of all items, for known users."""
         return self._basket_scores(self._histories(user_rows))
 
-    def _one_user(self, row: int, k: int, include_seen: bool) -> Found | None:
-        """A rated user's best items, if the model has a quicker way than through `Scores`."""
-        return None
-
-    def _one_basket(self, basket: SparseRows, k: int, include_seen: bool) -> Found | None:
-        """Likewise for one basket."""
+    def _one_request(self) -> Any:
+        """A quicker way to one unfiltered list, such as `one_request.Views`, or None."""
         return None
 
     def _general_scores(self) -> Scores:

@@ -117,6 +117,10 @@ class Seen:
 
     def histories(self, user_rows: Tensor) -> SparseRows:
         """The ratings from which these users were learned. A row of -1 has none."""
+        if user_rows.shape[0] == 1 and self.dropped is None and (row := int(user_rows)) >= 0:
+            start, stop = self._arrays[0][row : row + 2].tolist()
+            offsets, own = torch.from_numpy(np.array([0, stop - start])), slice(start, stop)
+            return SparseRows(offsets, self.columns[own], *self._numbers(own))
         places, positions = entries_of(self.offsets, user_rows)
         if self.dropped is not None:
             kept = ~self.dropped[positions]
@@ -200,7 +204,7 @@ class Seen:
             return detail
         return torch.tensor(_DETAILS[name], device="cpu").expand(len(self.columns))
 
-    def _numbers(self, positions: Tensor) -> tuple[Tensor, Tensor | None]:
+    def _numbers(self, positions: Tensor | slice) -> tuple[Tensor, Tensor | None]:
         weights = None if self.weights is None else self.weights[positions]
         return self._detail("values")[positions], weights
 

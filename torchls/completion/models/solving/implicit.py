@@ -8,42 +8,37 @@ from torch import Tensor
 from torchls._core.gram import gram
 from torchls.completion.models.solving.task import RowTask
 from torchls.kernels.dense import eigh
-from torchls.kernels.rows import RowProblem, Unknowns, solve_one_row
+from torchls.kernels.rows import RowProblem, Unknowns
 from torchls.kernels.top_k import take_rows
 
 # Above it, a row is solved in the Gram matrix's eigenbasis, for its length's cube and not rank^3.
-_LARGEST_DENSE_RANK = 128
+LARGEST_DENSE_RANK = 128
 
 
 def solve(task: RowTask) -> Unknowns:
-    table = task.fixed.factors
-    shared, eigenpairs = task.cache.get(("gram", task.side), table, lambda: _summed_up(table))
+    shared, eigenpairs = summed_up(task)
     task = with_confidences(task)
-    problem = _problem(task, shared)
-    if eigenpairs is not None and problem.penalized:
+    if eigenpairs is not None and _problem(task, shared).penalized:
         return _in_eigenbasis(task, shared, *eigenpairs)
-    return solve_one_row(task.rows, problem) or _densely(task, shared)
+    return _densely(task, shared)
 
 
 def with_confidences(task: RowTask) -> RowTask:
     """The values as the kernels take them."""
     targets = task.objective.targets(task.rows.values)
     targets = targets if task.emphasis is None else targets * task.emphasis
-    return (
-        task
-        if targets is task.rows.values
-        else task._replace(rows=task.rows._replace(values=targets))
-    )
+    return task._replace(rows=task.rows._replace(values=targets))
 
 
-def shared_gram(task: RowTask) -> Tensor:
+def summed_up(task: RowTask) -> tuple[Tensor, tuple[Tensor, Tensor] | None]:
+    """The fixed table's Gram matrix, and at a high rank its eigenvalues and eigenvectors."""
     table = task.fixed.factors
-    return task.cache.get(("gram", task.side), table, lambda: _summed_up(table))[0]
+    return task.cache.get(("gram", task.side), table, lambda: _summed_up(table))
 
 
 def _summed_up(table: Tensor) -> tuple[Tensor, tuple[Tensor, Tensor] | None]:
     shared = gram(table)
-    if len(shared) <= _LARGEST_DENSE_RANK or not shared.is_cpu or not shared.isfinite().all():
+    if len(shared) <= LARGEST_DENSE_RANK or not shared.is_cpu or not shared.isfinite().all():
         return shared, None
     diagonal, basis = eigh(shared)
     return shared, (diagonal.clamp(min=0), basis)

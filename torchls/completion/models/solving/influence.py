@@ -14,7 +14,7 @@ from torchls.completion.models.solving.task import RowTask
 def shares(task: RowTask, item_row: int, user_factor: Tensor) -> Tensor:
     """[entries] for a task of one row, in float64 on the CPU."""
     is_implicit, (factors, biases, *_) = task.objective.implicit, task.fixed
-    shared = implicit.shared_gram(task) if is_implicit else None
+    shared = implicit.summed_up(task)[0] if is_implicit else None
     problem = task.objective.problem("user", task.fixed, task.mean, task.scale, shared_gram=shared)
     _, columns, values, weights = (implicit.with_confidences(task) if is_implicit else task).rows
     items = torch.cat([columns.long(), columns.new_tensor([item_row])]).to(factors.device)

@@ -30,6 +30,24 @@ def parsed(model: Model, baskets: Any, values: Any) -> SparseRows:
     return _as_rows(model, _added_up(pattern) if model._goal == "ranking" else pattern)
 
 
+def lone(baskets: Any, values: Any) -> tuple[list[Any], list[Any] | None] | None:
+    """The items and values of a request for one basket, if they come in a usual form."""
+    if type(baskets) is not list or len(baskets) != 1:
+        return None
+    if type(baskets[0]) is dict and values is None:
+        return list(baskets[0]), list(baskets[0].values())
+    if (items := _as_list(baskets[0])) is None or values is None:
+        return None if items is None else (items, None)
+    numbers = _as_list(values[0]) if type(values) is list and len(values) == 1 else None
+    return None if numbers is None else (items, numbers)
+
+
+def _as_list(entries: Any) -> list[Any] | None:
+    if type(entries) is list:
+        return entries
+    return entries.tolist() if type(entries) is np.ndarray and entries.ndim == 1 else None
+
+
 def of_ratings(model: Model, ratings: Ratings) -> SparseRows:
     """A basket for each of the users."""
     pattern = id_lists.of_ratings(usable(model, ratings), model.item_ids)
@@ -81,8 +99,6 @@ def _added_up(pattern: Pattern) -> Pattern:
     """With one entry for each item of a basket."""
     offsets, rows, values, _ = pattern
     assert values is not None
-    if len(offsets) == 2 and len(set(rows.tolist())) == len(rows):
-        return pattern
     owners = np.arange(len(offsets) - 1).repeat(offsets[1:] - offsets[:-1])
     _, first, places = np.unique(owners << 32 | rows, return_index=True, return_inverse=True)
     if len(first) == len(rows):

@@ -42,6 +42,7 @@ def for_users(model: Model, user_rows: np.ndarray, limits: Limits, k: int) -> Be
     return _best_items(model, user_rows >= 0, user_scorer(model, user_rows), limits, k)
 
 
+@full_precision
 def for_baskets(model: Model, baskets: SparseRows, limits: Limits, k: int) -> Best:
     return _best_items(model, filled(baskets), basket_scorer(model, baskets), limits, k)
 

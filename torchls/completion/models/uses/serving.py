@@ -45,23 +45,19 @@ class Serving(Model):
             excluded: Never return these items, in any of the same forms.
             include_seen: Also return items that the user rated in training.
         """
-        if type(k) is not int or k < 1:
-            check_integer("k", k, 1)
+        check_integer("k", k, 1)
         users = flat(users)
         with self._access:
-            if allowed is None and excluded is None and len(users) == 1:
-                check_threads()
-                row = self.user_ids._find(users).item()
-                is_rated = self._seen.rated("user").item(row)
-                if is_rated and (found := self._one_user(row, k, include_seen)):
-                    return TopItems._of_one(self.item_ids, *found)
+            if len(users) == 1 and (quick := self._quick(allowed, excluded)):
+                row = self.user_ids._find_one(users[0])
+                if (top := quick.for_user(self, row, int(k), include_seen)) is not None:
+                    return top
             rows = self._find("user", users)
             limits = lists.unseen_by_users(self, rows, include_seen)
             askers = Askers("user", users, self.user_ids)
             limits = with_filters(limits, allowed, excluded, askers, self.item_ids)
             return TopItems._of(self.item_ids, *lists.for_users(self, rows, limits, k))
 
-    @full_precision
     def recommend_for(
         self,
         baskets: Any,
@@ -87,13 +83,13 @@ class Serving(Model):
         """
         check_integer("k", k, 1)
         with self._access:
+            lone = basket_rows.lone(baskets, values)
+            quick = lone and self._quick(allowed, excluded)
+            if lone and quick and (top := quick.for_basket(self, *lone, int(k), include_seen)):
+                return top
             rows = basket_rows.parsed(self, baskets, values)
-            count = rows.offsets.shape[0] - 1
-            is_plain = allowed is None and excluded is None and count == 1 and rows.columns.numel()
-            if is_plain and (found := self._one_basket(rows, k, include_seen)):
-                return TopItems._of_one(self.item_ids, *found)
             limits = lists.unseen_in_baskets(self, rows, include_seen)
-            askers = Askers("basket", range(count), None)
+            askers = Askers("basket", range(len(rows.offsets) - 1), None)
             limits = with_filters(limits, allowed, excluded, askers, self.item_ids)
             return TopItems._of(self.item_ids, *lists.for_baskets(self, rows, limits, k))
 
@@ -181,6 +177,10 @@ class Serving(Model):
             rows = basket_rows.parsed(self, baskets, values)
             known, scorer = lists.filled(rows), lists.basket_scorer(self, rows)
             return vectors.of_askers(self, known, scorer, factors_only)
+
+    def _quick(self, allowed: Any, excluded: Any) -> Any:
+        check_threads()
+        return self._one_request() if allowed is None and excluded is None else None
 
     @full_precision
     def _similar(
