@@ -3,31 +3,33 @@ one basket, and for all users."""
 
 import argparse
 import statistics
+import time
 from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
 import scipy.sparse
 from implicit.cpu.als import AlternatingLeastSquares
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 import torchls
 from scripts.benchmarks import workload
 from scripts.benchmarks.timing import report, seconds, take_turns
 
 ALPHA, REG = 2.0, 10.0
+POOLS = ThreadpoolController()
 
 
 def main() -> None:
     parser = workload.parser(__doc__, users=72_000, items=10_700, ratings=10_000_000, rank=64)
-    parser.add_argument("--requests", type=int, default=500, help="in each round")
+    parser.add_argument("--requests", type=int, default=200, help="in each round")
     parser.add_argument("--only", choices=["requests", "all"])
     args = parser.parse_args()
     ratings, _ = workload.set_up(args)
     # With these settings both libraries solve the same problem for a basket.
     same_problem = {"confidence": "linear", "alpha": ALPHA, "reg": REG, "reg_per_rating": 0}
     model = torchls.ImplicitALS(rank=args.rank, epochs=1, device="cpu", **same_problem).fit(ratings)
-    with threadpool_limits(1, "blas"):  # or its constructor warns
+    with POOLS.limit(limits=1, user_api="blas"):  # or its constructor warns
         peer = AlternatingLeastSquares(args.rank, REG, num_threads=args.threads)
     peer.user_factors = model.user_factors.detach().numpy()
     peer.item_factors = model.item_factors.detach().numpy()
@@ -72,7 +74,8 @@ def compare(
     last = {}
 
     def median_seconds(name: str, calls: Sequence[Callable], blas_threads: int) -> float:
-        with threadpool_limits(blas_threads, "blas"):
+        time.sleep(0.15)  # until the last rival's threads have stopped spinning
+        with POOLS.limit(limits=blas_threads, user_api="blas"):
             times = [seconds(call) for call in calls[:-1]]
             times.append(seconds(lambda: last.update({name: calls[-1]()})))
         return statistics.median(times)

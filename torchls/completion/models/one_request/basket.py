@@ -1,6 +1,7 @@
 """One basket's items and values as a solved row."""
 
 import dataclasses
+import math
 from array import array
 from typing import Any
 
@@ -16,7 +17,7 @@ from torchls.kernels.rows import ready_solver
 Basket = tuple[array, array, array]  # the offsets, columns and values of one sparse row
 
 _MOST_ITEMS = 2**18  # beyond it, the search dwarfs what a dict of them and a copy would save
-_LARGEST_SUM = 1e18  # its square is finite in float32
+_LARGEST_NORM = 1e18  # its square is finite in float32
 
 
 class BasketSolver:
@@ -32,21 +33,23 @@ class BasketSolver:
     def parsed(self, items: list[Any], values: list[Any] | None) -> Basket | None:
         """None unless the items are distinct, and each is either rated or plainly unknown."""
         kind, row_of = self._rows
-        if set(map(type, items)) != {kind}:
+        if not items or type(items[0]) is not kind:
             return None
         if values is None:
             values = [1.0] * len(items) if self._objective.implicit else []
         try:
-            if len(values) != len(items) or not sum(map(abs, values)) < _LARGEST_SUM:
+            if len(values) != len(items) or not math.hypot(*values) < _LARGEST_NORM:
                 return None
             rows = list(map(row_of.get, items))
-            if None in rows:
+            if None in (distinct := set(rows)):
+                if set(map(type, items)) != {kind}:
+                    return None
                 values = [v for v, row in zip(values, rows, strict=True) if row is not None]
                 rows = [row for row in rows if row is not None]
-            if not rows or len(distinct := set(rows)) < len(rows) or -1 in distinct:
+            if not rows or len(distinct) - (None in distinct) < len(rows) or -1 in distinct:
                 return None
             return array("q", [0, len(rows)]), array("i", rows), array("f", values)
-        except TypeError:
+        except (TypeError, OverflowError):
             return None
 
     def solved(self, model: Any, basket: Basket, scaling: tuple[float, float]) -> Any:

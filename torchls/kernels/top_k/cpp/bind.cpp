@@ -1,32 +1,13 @@
 // Checks a search's buffers, shares it out among threads, and merges what they find.
-#include <pthread.h>
-
 #include "binding.h"
 #include "problem.h"
-#include "threads.h"
+#include "sharing.h"
 
 namespace torchls {
 namespace {
 
 constexpr Index kAny = Buffer::kAny;
-constexpr Index kFewestThreadProducts = 1 << 18;  // less work is done before a thread has woken
-constexpr Index kShortlistShare = 16;             // scattered keys cost so much more than a scan
-
-// Searches that run at once, as in a threaded server, already keep the cores busy.
-class Running {
-public:
-    ~Running() { --count_; }
-    int threads(int most, double products) const {
-        return int(std::clamp(products / kFewestThreadProducts, 1.0, double(others_ ? 1 : most)));
-    }
-    static void forget() { count_ = 0; }
-
-private:
-    static inline std::atomic<int> count_{0};
-    const int others_ = count_++;
-};
-
-[[maybe_unused]] const int forgets_at_fork = pthread_atfork(nullptr, nullptr, Running::forget);
+constexpr Index kShortlistShare = 16;  // scattered keys cost so much more than a scan
 
 // A tuple of offsets, columns and a third array, or None.
 class Triple {
@@ -81,10 +62,10 @@ bool write_best(Entry<T>* found, Index size, Index k, Index query, const Results
 template <class T>
 bool run_search(const Search<T>& search, const Results<T>& results, const Kernels<T>& kernels,
                 int most_threads) {
-    const Running running;
     const Index count = results.count, k = search.k;
     const Index tried = search.shortlist ? search.shortlist->size() : search.num_keys;
-    const int threads = running.threads(most_threads, double(count) * tried * (search.rank + 2));
+    const Sharing sharing(most_threads, double(count) * tried * (search.rank + 2));
+    const int threads = sharing.threads();
     const Index blocks = (count + kMostBlockQueries - 1) / kMostBlockQueries;
     const Index parts = blocks && blocks < threads ? threads : 1, stride = parts * k;
     std::vector<Entry<T>> heaps(count * stride, {-std::numeric_limits<T>::infinity(), 0});
@@ -94,7 +75,7 @@ bool run_search(const Search<T>& search, const Results<T>& results, const Kernel
             if (!write_best(&heaps[query * stride], stride, k, query, results)) finite = false;
         }
     };
-    run_tasks<Workspace<T>>(blocks * parts, threads, [&](Index task, Workspace<T>& workspace) {
+    sharing.run<Workspace<T>>(blocks * parts, [&](Index task, Workspace<T>& workspace) {
         const Index first = task / parts * kMostBlockQueries, part = task % parts;
         const Block<T> block{{first, std::min(first + kMostBlockQueries, count)},
                              {search.num_keys * part / parts, search.num_keys * (part + 1) / parts},
@@ -178,8 +159,7 @@ void bind_fingerprint(const Arguments& arguments) {
     const auto fingerprint = arguments.instruction_set().kernels<float>().fingerprint;
     const int most_threads = std::max(arguments.count("threads"), 1);
     const WithoutGil unlocked;
-    const Running running;
-    run_tasks<int>(parts, running.threads(most_threads, size / 4.0), [&](Index part, int) {
+    Sharing(most_threads, size / 4.0).run<int>(parts, [&](Index part, int) {
         const Index begin = steps * part / parts, end = steps * (part + 1) / parts;
         marks[part] = fingerprint(bytes + begin * kFingerprintStep, end - begin);
     });
