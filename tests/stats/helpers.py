@@ -3,6 +3,7 @@
 import functools
 
 import numpy as np
+import pandas as pd
 import sklearn.datasets
 import statsmodels.api as sm
 import torch
@@ -37,3 +38,22 @@ def close(ours, theirs, rtol=1e-6, atol=0.0, what=""):
 def same_attributes(ours, theirs, names, atol=1e-300):
     for name in names.split():
         close(getattr(ours, name), getattr(theirs, name), atol=atol, what=name)
+
+
+def survey(n=120):
+    """A frame with numbers, text, counts and twelve firms whose rows share some noise."""
+    rng = np.random.default_rng(0)
+    age, firm = rng.integers(20, 70, n), rng.integers(12, size=n)
+    return pd.DataFrame(
+        {
+            "y": 0.1 * age + rng.normal(size=12)[firm] + rng.normal(size=n),
+            "age": age.astype(float),
+            "city": rng.choice(["Oslo", "Lima", "Pune"], n),
+            "answer": rng.choice(["no", "yes"], n),
+            "year": rng.integers(2020, 2023, n),
+            "visits": rng.poisson(age / 20),
+            "w": rng.uniform(1, 2, n),
+            "shift": rng.normal(size=n) / 5,
+            "firm": [f"firm {number}" for number in firm],
+        }
+    )

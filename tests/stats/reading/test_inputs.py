@@ -79,7 +79,8 @@ def test_float32_results_are_float32_throughout():
     results += [linear.get_prediction(), poisson.get_prediction(), poisson.f_test("const")]
     for result in results:
         values = [getattr(result, name) for name in dir(result) if not name.startswith("_")]
-        assert {value.dtype for value in values if torch.is_tensor(value)} == {torch.float32}
+        dtypes = {value.dtype for value in values if torch.is_tensor(value)}
+        assert dtypes - {torch.int64} == {torch.float32}
 
 
 def test_add_constant():

@@ -16,6 +16,7 @@ from torchls.stats._inference.estimates import Prediction
 from torchls.stats._inference.factor import inverse, is_exact, require_noise
 from torchls.stats._inference.fit import Fit
 from torchls.stats._inference.laws import interval
+from torchls.stats._inference.sandwich import Sandwich
 from torchls.stats._reading.arrays import ArrayLike, as_vector, require
 
 _NULL_STEPS, _NULL_TOLERANCE = 200, 1e-8
@@ -49,7 +50,13 @@ class GLMFit(Fit):
         steps: how many it took.
     """
 
-    def __init__(self, likelihood: GLMLikelihood, optimum: Optimum, scale: float | None) -> None:
+    def __init__(
+        self,
+        likelihood: GLMLikelihood,
+        optimum: Optimum,
+        scale: float | None,
+        sandwich: Sandwich | None = None,
+    ) -> None:
         X, y, weights = likelihood.X, likelihood.y, likelihood.weights
         super().__init__(X, y, weights, likelihood.columns, optimum.params)
         self.converged, self.steps = optimum.converged, optimum.steps
@@ -60,6 +67,9 @@ class GLMFit(Fit):
         self._known_scale = scale
         estimate = self._pearson.square().sum() / self.df_resid
         self._scale = estimate if scale is None else X.new_tensor(scale)
+        if sandwich is not None:
+            self.cov_type, self._sandwich = sandwich.cov_type, sandwich
+            self._root = sandwich.root(*likelihood.scores(optimum))
 
     @property
     def df_model(self) -> int:
@@ -116,7 +126,8 @@ class GLMFit(Fit):
     def predict(self, X: ArrayLike | None = None, *, offset: ArrayLike | None = None) -> Tensor:
         """The mean response (m,) at rows X (m, p), by default the fitted ones.
 
-        A fit with an offset needs the new rows' `offset`: (m,), or a number.
+        A fit with an offset needs the new rows' `offset`: (m,), a number, or after a formula the
+        name of a column.
         """
         return self._cast(self._family.mean(self._predictor(X, offset)[1]))
 
@@ -129,7 +140,7 @@ class GLMFit(Fit):
     ) -> Prediction:
         """`predict` with standard errors and intervals. `weights` (m,) are the new rows'."""
         rows, eta = self._predictor(X, offset)
-        error, weights = self._prediction_terms(rows, weights, is_new=X is not None)
+        error, weights = self._prediction_terms(rows, X, weights)
         mean, slope, variance = self._family.moments(eta)
         moments = mean, slope.abs() * error, self._scale * variance / weights
         mean, se_mean, variance = map(self._cast, moments)
@@ -177,6 +188,7 @@ class GLMFit(Fit):
             if X is not None and self._likelihood.offset.any():
                 raise InputError("the fit has an offset; pass the new rows' offset, or offset=0")
             offset = self._likelihood.offset if X is None else 0
+        offset = self._of_rows("offset", offset, X)
         eta = rows @ self._params + as_vector("offset", offset, len(rows), rows, broadcast=True)
         rule = f"the predictor must be in the range of the {self._family.link.name} link"
         require(self._family.allows(eta), rule, "the model cannot extrapolate that far")

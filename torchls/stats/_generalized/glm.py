@@ -13,6 +13,7 @@ from torchls.stats._generalized.fit import GLMFit
 from torchls.stats._generalized.irls import GLMLikelihood
 from torchls.stats._generalized.multinomial import MultinomialFit, fit_multinomial
 from torchls.stats._inference.factor import check_tall
+from torchls.stats._inference.sandwich import read_sandwich
 from torchls.stats._reading.arrays import (
     ArrayLike,
     as_tensor,
@@ -21,7 +22,7 @@ from torchls.stats._reading.arrays import (
     check_positive,
     require,
 )
-from torchls.stats._reading.columns import read_design
+from torchls.stats._reading.rows import read_rows
 
 
 @overload
@@ -29,22 +30,32 @@ def glm(
     X: ArrayLike, y: ArrayLike, family: Literal["multinomial"], **options: Any
 ) -> MultinomialFit: ...
 @overload
-def glm(X: ArrayLike, y: ArrayLike, family: str = "gaussian", **options: Any) -> GLMFit: ...
+def glm(*, family: Literal["multinomial"], **options: Any) -> MultinomialFit: ...
+@overload
+def glm(
+    X: ArrayLike = None, y: ArrayLike = None, family: str = "gaussian", **options: Any
+) -> GLMFit: ...
 
 
 # Newton's method needs autograd, whatever mode the caller is in.
 @torch.inference_mode(False)  # type: ignore[misc]
 @torch.no_grad()
 def glm(
-    X: ArrayLike,
-    y: ArrayLike,
+    X: ArrayLike | None = None,
+    y: ArrayLike | None = None,
     family: str = "gaussian",
     *,
+    formula: str | None = None,
+    data: ArrayLike | None = None,
+    missing: str = "raise",
     link: str | tuple[str, float] | None = None,
     weights: ArrayLike | None = None,
     offset: ArrayLike | None = None,
     alpha: float | None = None,
     scale: float | str | None = None,
+    cov_type: str = "nonrobust",
+    groups: ArrayLike | None = None,
+    maxlags: int | None = None,
     method: str = "irls",
     start_params: ArrayLike | None = None,
     max_steps: int = 100,
@@ -61,6 +72,11 @@ def glm(
             (consecutive integers, or strings), or (n, K) counts.
         family: "gaussian", "binomial" (or "bernoulli"), "poisson", "gamma", "exponential",
             "inverse_gaussian", "negative_binomial" or "multinomial".
+        formula: such as "y ~ age + city", in place of X and y. It adds an intercept and encodes
+            categories, and the fit then predicts from frames. Needs the `formula` extra.
+        data: the formula's data frame, or dict of columns. `weights`, `offset` and `groups` may
+            name one of its columns.
+        missing: "raise", or "drop" to leave out the rows with a gap in any value that is used.
         link: "identity", "log", "sqrt", "inverse", "inverse_squared", "logit", "probit",
             "cloglog", "loglog", "logc", "negative_binomial", ("power", a) or ("odds_power", a).
             The default is the family's canonical link, or log for the negative binomial.
@@ -69,8 +85,12 @@ def glm(
         alpha: the negative binomial's known dispersion, V = mu + alpha mu^2. Default 1.
         scale: a known dispersion, or "X2" for Pearson's estimate. The default is 1 for discrete
             and exponential responses, and otherwise "X2".
+        cov_type: "nonrobust", "HC0", "cluster" or "HAC", as for `ols`. The last three use the
+            observed information, and hold even if the family's variance is wrong.
+        groups: (n,), each row's cluster, for "cluster". Labels may be of any kind.
+        maxlags: for "HAC", which takes the rows in order. Default 4 (n / 100)^(2/9), rounded down.
         method: "irls" (Fisher scoring), or "newton" for steps by the observed Hessian, which
-            also finish a slow IRLS. Standard errors come from the expected information.
+            also finish a slow IRLS. Nonrobust standard errors use the expected information.
         start_params: (p,), where to start.
         max_steps: the most iterations.
         tolerance: stop once a step changes the linear predictor by this share of its size.
@@ -87,28 +107,31 @@ def glm(
     check_positive("tolerance", tolerance)
     if alpha is not None and "negative_binomial" not in (family, link):
         raise InputError("alpha is the negative binomial's dispersion; leave it out")
-    design, columns = read_design(X, y=y, weights=weights, offset=offset)
-    design = design.detach()
-    check_tall(*design.shape)
-    size, width = design.shape
-    row_weights = as_weights(weights, size, design).detach()
-    shift = as_vector("offset", 0 if offset is None else offset, size, design, broadcast=True)
+    if family == "multinomial" and any(x is not None for x in (link, offset, scale, start_params)):
+        raise InputError("the multinomial family takes no link, offset, scale or start_params")
 
     fit: GLMFit | MultinomialFit
-    if family == "multinomial":
-        if any(option is not None for option in (link, offset, scale, start_params)):
-            raise InputError("the multinomial family takes no link, offset, scale or start_params")
-        fit = fit_multinomial(design, y, row_weights, columns, max_steps, tolerance)
-    else:
-        chosen = find_family(family, link, 1.0 if alpha is None else alpha)
-        known_scale = _known_scale(scale, chosen)
-        response, trials = _read_response(y, chosen, design)
-        likelihood = GLMLikelihood(
-            design, shift.clone(), columns, response, row_weights * trials, chosen, method != "irls"
-        )
-        if start_params is not None:
-            start_params = as_vector("start_params", start_params, width, design)
-        fit = GLMFit(likelihood, likelihood.fit(start_params, max_steps, tolerance), known_scale)
+    by_row = {"weights": weights, "offset": 0 if offset is None else offset, "groups": groups}
+    with read_rows(X, y, formula, data, missing, **by_row) as (design, columns, given, is_kept):
+        design, (size, width) = design.detach(), design.shape
+        check_tall(size, width)
+        sandwich = read_sandwich(cov_type, ["HC0"], given["groups"], maxlags, design)
+        y, weights = given["y"], as_weights(given["weights"], size, design).detach()
+        if family == "multinomial":
+            fit = fit_multinomial(design, y, weights, columns, max_steps, tolerance, sandwich)
+        else:
+            chosen = find_family(family, link, 1.0 if alpha is None else alpha)
+            known_scale = _known_scale(scale, chosen)
+            response, trials = _read_response(y, chosen, design)
+            shift = as_vector("offset", given["offset"], size, design, broadcast=True).clone()
+            likelihood = GLMLikelihood(
+                design, shift, columns, response, weights * trials, chosen, method != "irls"
+            )
+            if start_params is not None:
+                start_params = as_vector("start_params", start_params, width, design)
+            optimum = likelihood.fit(start_params, max_steps, tolerance)
+            fit = GLMFit(likelihood, optimum, known_scale, sandwich)
+    fit._is_kept = is_kept
     if not fit.converged:
         warnings.warn(
             f"the fit had not converged after {fit.steps} steps; raise max_steps, or use the "
@@ -131,7 +154,15 @@ def _known_scale(scale: float | str | None, family: Family) -> float | None:
 
 def _read_response(y: ArrayLike, family: Family, X: Tensor) -> tuple[Tensor, Tensor | float]:
     """The response (n,), and the number of trials behind each row."""
-    values = as_tensor("y", y, X.device).double()
+    try:
+        values = as_tensor("y", y, X.device).double()
+    except InputError as error:
+        if family.name != "binomial" or type(error) is not InputError or isinstance(y, Tensor):
+            raise
+        raise InputError(
+            "y must be numbers or true and false; say which label is a success, as in "
+            "y == 'yes', or in a formula \"I(y == 'yes') ~ age\""
+        ) from error
     if family.name == "binomial" and values.shape == (len(X), 2):
         trials = values.sum(-1)
         is_count = (values >= 0).all(-1) & (trials > 0)

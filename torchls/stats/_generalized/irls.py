@@ -62,6 +62,12 @@ class GLMLikelihood(Likelihood):
     def gains(self, move: Tensor) -> Tensor:
         return torch.where(self._escapes == 0, -move.abs(), self._escapes * move)
 
+    def scores(self, optimum: Optimum) -> tuple[Tensor, Tensor]:
+        """R of the observed information, and each row's score times its inverse."""
+        root = self._observed_root(optimum.eta, optimum.information_root)
+        scores = self.X * self._derivatives(optimum.eta)[0].unsqueeze(-1)
+        return root, torch.linalg.solve_triangular(root, scores, upper=True, left=False)
+
     @cached_property
     def _escapes(self) -> Tensor:
         """+1 or -1 for a row that is fitted best as eta goes to that infinity, otherwise 0."""

@@ -13,12 +13,19 @@ from torchls.errors import InputError, RankError, ShapeError
 from torchls.stats._generalized.newton import Likelihood, Optimum, maximize
 from torchls.stats._inference.factor import full_rank_factor, inverse
 from torchls.stats._inference.fit import Fit
+from torchls.stats._inference.sandwich import Sandwich
 from torchls.stats._reading.arrays import ArrayLike, as_tensor, as_vector, require
 from torchls.stats._reading.columns import Columns, frame_names
 
 
 def fit_multinomial(
-    X: Tensor, y: ArrayLike, weights: Tensor, columns: Columns, max_steps: int, tolerance: float
+    X: Tensor,
+    y: ArrayLike,
+    weights: Tensor,
+    columns: Columns,
+    max_steps: int,
+    tolerance: float,
+    sandwich: Sandwich | None,
 ) -> "MultinomialFit":
     counts, classes = _read_classes(y, X)
     if len(classes) < 2:
@@ -27,7 +34,7 @@ def fit_multinomial(
         raise InputError(f"class {classes[empty[0]]!r} is empty; drop it or merge it with another")
     likelihood = _Likelihood(X, X.new_zeros(()), columns, counts * weights.unsqueeze(-1))
     optimum = maximize(likelihood, X.new_zeros(X.shape[1], len(classes) - 1), max_steps, tolerance)
-    return MultinomialFit(likelihood, optimum, counts, weights, classes)
+    return MultinomialFit(likelihood, optimum, counts, weights, classes, sandwich)
 
 
 def _read_classes(y: ArrayLike, X: Tensor) -> tuple[Tensor, tuple[Any, ...]]:
@@ -99,6 +106,13 @@ class _Likelihood(Likelihood):
         slowest_seen = move.masked_fill(self.counts == 0, torch.inf).amin(-1, keepdim=True)
         return slowest_seen - move
 
+    def scores(self, optimum: Optimum) -> tuple[Tensor, Tensor]:
+        """R of the information, and each row's score times its inverse."""
+        expected = _with_reference(optimum.eta).softmax(-1) * self.counts.sum(-1, keepdim=True)
+        scores = ((self.counts - expected)[:, 1:, None] * self.X[:, None]).flatten(1)
+        root = optimum.information_root
+        return root, torch.linalg.solve_triangular(root, scores, upper=True, left=False)
+
     @cached_property
     def _orthonormal(self) -> tuple[Tensor, Tensor]:
         """X = QR. The information is formed from Q, so that X's conditioning is not squared."""
@@ -130,12 +144,21 @@ class MultinomialFit(Fit):
     """
 
     def __init__(
-        self, likelihood: _Likelihood, optimum: Optimum, y: Tensor, weights: Tensor, classes: tuple
+        self,
+        likelihood: _Likelihood,
+        optimum: Optimum,
+        y: Tensor,
+        weights: Tensor,
+        classes: tuple,
+        sandwich: Sandwich | None = None,
     ) -> None:
         super().__init__(likelihood.X, y, weights, likelihood.columns, optimum.params.mT.flatten())
         self.classes, self.converged, self.steps = classes, optimum.converged, optimum.steps
         self._counts, self._optimum = likelihood.counts, optimum
         self._log_likelihood = y.new_tensor(-likelihood.deviance(optimum.eta) / 2)
+        if sandwich is not None:
+            self.cov_type, self._sandwich = sandwich.cov_type, sandwich
+            self._root = sandwich.root(*likelihood.scores(optimum))
 
     @property
     def df_model(self) -> int:

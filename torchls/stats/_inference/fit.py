@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -14,18 +14,26 @@ from torchls.stats._inference.criteria import information_criterion
 from torchls.stats._inference.estimates import Estimates, HypothesisTest
 from torchls.stats._inference.factor import require_noise, spans
 from torchls.stats._inference.laws import chi2_pvalue, f_pvalue
+from torchls.stats._inference.sandwich import Sandwich
 from torchls.stats._inference.table import summary
 from torchls.stats._reading.arrays import ArrayLike, as_tensor, as_vector, as_weights, require
 from torchls.stats._reading.columns import Columns, OnColumns
+from torchls.stats._reading.rows import look_up
 
 
 class Fit(OnColumns, ABC):
     """Coefficients with a covariance and a likelihood.
 
     Private state is float64 whatever the input was; public values take the input's dtype.
+
+    Attributes:
+        cov_type: the covariance behind `bse`, the intervals and the Wald tests.
     """
 
+    cov_type = "nonrobust"
     _use_t = False
+    _sandwich: Sandwich | None = None
+    _is_kept: Tensor | None = None  # for each row that was given; None if all were kept
 
     def __init__(
         self, X: Tensor, y: Tensor, weights: Tensor, columns: Columns, params: Tensor
@@ -38,6 +46,12 @@ class Fit(OnColumns, ABC):
     def nobs(self) -> int:
         """The number of rows."""
         return len(self._X)
+
+    @property
+    def kept_rows(self) -> Tensor:
+        """The positions (n,) of the fitted rows among those given; see `missing`."""
+        is_kept = torch.ones(self.nobs) if self._is_kept is None else self._is_kept
+        return is_kept.nonzero().squeeze(-1).to(self._X.device)
 
     @property
     def df_resid(self) -> int:
@@ -114,7 +128,8 @@ class Fit(OnColumns, ABC):
         """Test the k independent restrictions `contrasts @ params = value` together.
 
         Takes the arguments of `t_test`. The statistic is W against chi2(k), or with `use_f`
-        W / k against F(k, df_resid). The default is F where `pvalues` use the t law.
+        W / k against F(k, df_resid), or F(k, clusters - 1). The default is F where `pvalues` use
+        the t law.
         """
         matrix, null = self._hypothesis(contrasts, value)
         require_noise(self._is_exact)
@@ -123,19 +138,25 @@ class Fit(OnColumns, ABC):
         units = torch.linalg.vector_norm(spread, dim=-1).clamp_min(torch.finfo(spread.dtype).tiny)
         # With covariance SS', W is the squared norm of the shortest u with Su = the distance.
         shortest = lstsq(spread / units.unsqueeze(-1), (matrix @ self._params - null) / units)
+        clusters = self._sandwich and self._sandwich.cluster_count
         if shortest.rank < count:
-            raise RankError("the restrictions are linearly dependent; drop the redundant ones")
+            cause = "linearly dependent" + ", or more than the clusters can test" * bool(clusters)
+            raise RankError(f"the restrictions are {cause}; drop the redundant ones")
         wald = shortest.solution.square().sum()
-        return self._test(wald, count, use_f=self._use_t if use_f is None else use_f)
+        df = clusters - 1 if clusters else self.df_resid
+        return self._test(wald, count, df if (self._use_t if use_f is None else use_f) else None)
 
     def f_test(self, contrasts: ArrayLike, value: ArrayLike = 0.0) -> HypothesisTest:
         """`wald_test` in its F form. `f_test(["a", "b"])` tests dropping those columns."""
         return self.wald_test(contrasts, value, use_f=True)
 
     def compare_lr_test(self, restricted: Self) -> HypothesisTest:
-        """The likelihood-ratio test against a fit of the same data on fewer columns."""
+        """The likelihood-ratio test against a fit of the same data on fewer columns.
+
+        It ignores `cov_type`.
+        """
         dropped = self._check_nested(restricted)
-        return self._test(self._likelihood_ratio(restricted).clamp_min(0), dropped, use_f=False)
+        return self._test(self._likelihood_ratio(restricted).clamp_min(0), dropped, None)
 
     def delta_method(self, function: Callable[[Tensor], Tensor]) -> Estimates:
         """Estimates of a smooth `function(params)`, a scalar or (k,), written in torch."""
@@ -152,9 +173,23 @@ class Fit(OnColumns, ABC):
     def summary(self, *, alpha: float = 0.05) -> str:
         """The fit's measures, and a table of coefficients with 1 - alpha intervals."""
         table = self._estimates._table(self._terms.names, alpha)
-        facts = {"Observations": "nobs", "Residual df": "df_resid"} | self._facts()
+        facts: dict[str, object] = {"Observations": "nobs", "Residual df": "df_resid"}
+        facts |= self._facts()
+        if self._sandwich is not None:
+            facts["Covariance type"] = "cov_type"
+            facts |= {"Clusters": self._sandwich.cluster_count, "Lags": self._sandwich.maxlags}
         facts |= {"Log-likelihood": "llf", "AIC": "aic", "BIC": "bic"}
-        return summary(self._title(), table, self, facts)
+        facts["Rows dropped"] = None if self._is_kept is None else len(self._is_kept) - self.nobs
+        known = {label: fact for label, fact in facts.items() if fact is not None}
+        return summary(self._title(), table, self, known)
+
+    def to_frame(self, *, alpha: float = 0.05) -> Any:
+        """The summary's table of coefficients as a pandas frame, indexed by their names."""
+        import pandas
+
+        table = self._estimates._table(self._terms.names, alpha)
+        columns = {name: self._cast(values).numpy(force=True) for name, values in table.items()}
+        return pandas.DataFrame(columns, index=list(table.index))
 
     def __repr__(self) -> str:
         return f"<{self._title()}: {self.nobs} rows, {len(self.names)} columns>"
@@ -207,20 +242,25 @@ class Fit(OnColumns, ABC):
         return self._X if X is None else self._columns.read(X)
 
     def _prediction_terms(
-        self, rows: Tensor, weights: ArrayLike | None, *, is_new: bool
+        self, rows: Tensor, X: ArrayLike | None, weights: ArrayLike | None
     ) -> tuple[Tensor, Tensor]:
         """The standard errors of `rows @ params`, and the rows' weights."""
-        if weights is None and not is_new:
+        if weights is None and X is None:
             weights = self._weights
         errors = torch.linalg.vector_norm(rows @ self._root, dim=-1)
-        return errors, as_weights(weights, len(rows), rows)
+        return errors, as_weights(self._of_rows("weights", weights, X), len(rows), rows)
+
+    def _of_rows(self, name: str, value: ArrayLike, X: ArrayLike | None) -> ArrayLike:
+        """After a formula, text names a column of the new rows."""
+        return look_up(name, value, X if self._columns.encoding else None)
 
     def _criterion(self, name: str) -> Tensor:
         return self._cast(information_criterion(name, self._llf, self.nobs, len(self._params)))
 
-    def _test(self, chi2: Tensor, count: int, *, use_f: bool) -> HypothesisTest:
-        statistic = chi2 / count if use_f else chi2
-        pvalue = f_pvalue(statistic, count, self.df_resid) if use_f else chi2_pvalue(chi2, count)
+    def _test(self, chi2: Tensor, count: int, df: int | None) -> HypothesisTest:
+        """An F test if there are `df` for its denominator."""
+        statistic = chi2 / count if df else chi2
+        pvalue = f_pvalue(statistic, count, df) if df else chi2_pvalue(chi2, count)
         return HypothesisTest(self._cast(statistic), self._cast(pvalue), count)
 
     def _combination(self, effect: Tensor, gradients: Tensor, null: Tensor) -> Estimates:

@@ -15,6 +15,7 @@ from torchls.stats._inference import factor
 from torchls.stats._inference.criteria import gaussian_llf
 from torchls.stats._inference.estimates import HypothesisTest, Prediction
 from torchls.stats._inference.fit import Fit
+from torchls.stats._inference.sandwich import Sandwich
 from torchls.stats._linear.diagnostics import Influence, diagnostic_figure, unexplained_share
 from torchls.stats._linear.whitening import Noise
 from torchls.stats._reading.arrays import ArrayLike
@@ -42,29 +43,32 @@ class LinearFit(Fit):
     """The result of `ols`. Sums of squares are those of the weighted or whitened problem.
 
     Coefficient-wise values have shape (p,), row-wise ones (n,), and the rest are scalars.
-
-    Attributes:
-        cov_type: the covariance behind `bse`, the intervals and the Wald tests.
     """
 
     def __init__(
-        self, X: Tensor, y: Tensor, weights: Tensor, columns: Columns, noise: Noise, cov_type: str
+        self,
+        X: Tensor,
+        y: Tensor,
+        weights: Tensor,
+        columns: Columns,
+        noise: Noise,
+        cov_type: str,
+        sandwich: Sandwich | None = None,
     ) -> None:
         self._noise = noise
         self._white_X, self._white_y = noise.whiten(X), noise.whiten(y)
         self._R = factor.full_rank_factor(self._white_X, columns)
         super().__init__(X, y, weights, columns, lstsq(self._white_X, self._white_y).solution)
-        self.cov_type = cov_type
+        self.cov_type, self._sandwich = cov_type, sandwich
         self._use_t = cov_type == "nonrobust"
         self._fitted = X @ self._params
         self._white_resid = noise.whiten(y - self._fitted)
         self._ssr = self._white_resid.square().sum()
         self._scale = self._ssr / self.df_resid
-        self._covariance_root = (
-            self._scale.sqrt() * factor.inverse(self._R)
-            if self._use_t
-            else self._sandwich(cov_type)
-        )
+        if sandwich is None:
+            self._covariance_root = self._scale.sqrt() * factor.inverse(self._R)
+        else:
+            self._covariance_root = sandwich.root(self._R, self._Q * self._errors().unsqueeze(-1))
 
     @property
     def fittedvalues(self) -> Tensor:
@@ -140,7 +144,7 @@ class LinearFit(Fit):
     ) -> Prediction:
         """`predict` with standard errors and intervals. `weights` (m,) are the new rows'."""
         rows = self._rows(X)
-        error, weights = self._prediction_terms(rows, weights, is_new=X is not None)
+        error, weights = self._prediction_terms(rows, X, weights)
         mean, variance = rows @ self._params, self._scale / weights
         return Prediction(self._cast(mean), self._cast(error), self._cast(variance), self._df)
 
@@ -149,7 +153,7 @@ class LinearFit(Fit):
         dropped = self._check_nested(restricted)
         factor.require_noise(self._is_exact)
         reduction = self._noise.whiten(self._fitted - restricted._fitted).square().sum()
-        return self._test(reduction / self._scale, dropped, use_f=True)
+        return self._test(reduction / self._scale, dropped, self.df_resid)
 
     def get_influence(self) -> Influence:
         """Leverage, studentized residuals and the effect of leaving out each row."""
@@ -199,7 +203,7 @@ class LinearFit(Fit):
             raise NoSolutionError("the model is an intercept alone, so F has nothing to test")
         factor.require_noise(self._is_exact)
         if self._use_t:
-            return self._test(self._ess / self._scale, self.df_model, use_f=True)
+            return self._test(self._ess / self._scale, self.df_model, self.df_resid)
         slopes = torch.eye(len(self._params)).to(self._X)
         if self._has_intercept:
             # The null leaves free only the multiples of the coefficients that give a constant.
@@ -213,15 +217,14 @@ class LinearFit(Fit):
     def _is_exact(self) -> bool:
         return factor.is_exact(self._ssr, self._params.abs() @ self._R.norm(dim=0))
 
-    def _sandwich(self, cov_type: str) -> Tensor:
-        errors = self._white_resid
-        if cov_type == "HC1":
-            errors = errors * (self.nobs / self.df_resid) ** 0.5
-        elif cov_type != "HC0":
-            share = unexplained_share(self._Q, cov_type)
-            errors = errors / (share.sqrt() if cov_type == "HC2" else share)
-        filling = torch.linalg.qr(self._Q * errors.unsqueeze(-1)).R
-        return torch.linalg.solve_triangular(self._R, filling.mT, upper=True)
+    def _errors(self) -> Tensor:
+        """The residuals, as `cov_type` enlarges them."""
+        if self.cov_type in ("HC2", "HC3"):
+            share = unexplained_share(self._Q, self.cov_type)
+            return self._white_resid / (share.sqrt() if self.cov_type == "HC2" else share)
+        return self._white_resid * (
+            (self.nobs / self.df_resid) ** 0.5 if self.cov_type == "HC1" else 1
+        )
 
     def _is_same_model(self, other: Self) -> bool:
         if self._noise.is_correlated != other._noise.is_correlated:

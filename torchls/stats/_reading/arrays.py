@@ -26,7 +26,11 @@ def as_tensor(name: str, values: ArrayLike, device: torch.device | None = None) 
         tensor = tensor.double()
     if not all_finite(tensor.detach()):
         where = (~tensor.isfinite()).nonzero()[0].tolist()
-        raise NonFiniteError(f"{name} holds NaN or infinity at {where}; drop or fill such entries")
+        labels = column_labels(values)
+        column = f", in the column {labels[where[1]]!r}" if labels else ""
+        raise NonFiniteError(
+            f"{name} holds NaN or infinity at {where}{column}; drop or fill such entries"
+        )
     return tensor
 
 
@@ -38,6 +42,7 @@ def _from_array(name: str, values: ArrayLike) -> Tensor:
         dtype = np.float32 if array.dtype == np.float32 else np.float64
         array = array.astype(dtype, copy=False)
     except (TypeError, ValueError) as error:
+        _check_columns(name, values)
         raise InputError(
             f"{name} is not a dense array of real numbers ({error}); "
             "encode categories as 0/1 columns, and drop or fill missing values"
@@ -46,6 +51,23 @@ def _from_array(name: str, values: ArrayLike) -> Tensor:
         raise NonFiniteError(f"{name} has masked entries; drop or fill them")
     is_shareable = array.flags.writeable and min(array.strides, default=0) >= 0
     return torch.from_numpy(array if is_shareable else array.copy())
+
+
+def _check_columns(name: str, table: ArrayLike) -> None:
+    """Say which columns keep a table from being read as numbers."""
+    refused = []
+    for place, label in enumerate(column_labels(table) or ()):
+        column = table.iloc[:, place] if hasattr(table, "iloc") else table[label]
+        refuse_gaps(f"the column {label!r} of {name}", column)
+        try:
+            _from_array(label, column)
+        except InputError:
+            refused.append(label)
+    if refused:
+        raise InputError(
+            f"the columns {refused} of {name} are not real numbers; encode categories as 0/1 "
+            "columns, which formula= does for ols and glm, and dates as numbers"
+        ) from None
 
 
 def as_matrix(name: str, values: ArrayLike, device: torch.device | None = None) -> Tensor:
@@ -91,3 +113,34 @@ def check_positive(name: str, value: float | Tensor, *, or_zero: bool = False) -
 def check_alpha(alpha: float) -> None:
     if not (isinstance(alpha, numbers.Real) and 0 < alpha < 1):
         raise InputError(f"alpha must be between 0 and 1 (0.05 for 95%), not {alpha!r}")
+
+
+def column_labels(X: ArrayLike) -> tuple[str, ...] | None:
+    for attribute in ("column_names", "columns"):
+        if hasattr(type(X), attribute):  # not X itself: pandas passes off data as attributes
+            return tuple(map(str, getattr(X, attribute)))
+    return None
+
+
+def find_gaps(values: ArrayLike) -> np.ndarray:
+    """Whether each row holds NaN, None or any other mark of a missing value."""
+    if isinstance(values, Tensor):
+        gaps = values.isnan().to_dense().numpy(force=True)
+    elif hasattr(values, "isna"):
+        gaps = np.asarray(values.isna())
+    else:
+        # As objects, or NaN in a list of strings would become one.
+        array = np.asarray(values, dtype=object if isinstance(values, list | tuple) else None)
+        gaps = np.vectorize(_is_gap, [bool])(array) if array.dtype == object else array != array
+        gaps = gaps | np.ma.getmask(values)
+    return gaps.any(axis=tuple(range(1, gaps.ndim)))
+
+
+def refuse_gaps(name: str, values: ArrayLike) -> None:
+    if len(rows := np.flatnonzero(find_gaps(values))):
+        raise NonFiniteError(f"{name} lacks a value at row {rows[0]}; drop or fill it") from None
+
+
+def _is_gap(value: object) -> bool:
+    is_nan = isinstance(value, numbers.Number) and value != value
+    return is_nan or type(value).__name__ in ("NoneType", "NAType", "NaTType")

@@ -9,10 +9,11 @@ from torch import Tensor
 
 from torchls._core.checks import check_integer
 from torchls.errors import InputError, ShapeError
-from torchls.stats._reading.arrays import ArrayLike, as_matrix, as_vector
+from torchls.stats._reading.arrays import ArrayLike, as_matrix, as_vector, column_labels
+from torchls.stats._reading.formula import Encoding
 
 
-def _check_aligned(X: ArrayLike, by_row: dict[str, ArrayLike]) -> None:
+def check_aligned(X: ArrayLike, by_row: dict[str, ArrayLike]) -> None:
     """Rows are matched by position, which would be a misreading if pandas indexes differ."""
     for name, other in by_row.items():
         are_pandas = hasattr(X, "iloc") and hasattr(other, "iloc")
@@ -23,14 +24,7 @@ def _check_aligned(X: ArrayLike, by_row: dict[str, ArrayLike]) -> None:
 def frame_names(X: ArrayLike) -> tuple[str, ...] | None:
     """The column names of a pandas, Polars or Arrow table, or the name of a series."""
     name = getattr(X, "name", None)
-    return _column_labels(X) or ((name,) if isinstance(name, str) else None)
-
-
-def _column_labels(X: ArrayLike) -> tuple[str, ...] | None:
-    for attribute in ("column_names", "columns"):
-        if hasattr(type(X), attribute):  # not X itself: pandas passes off data as attributes
-            return tuple(map(str, getattr(X, attribute)))
-    return None
+    return column_labels(X) or ((name,) if isinstance(name, str) else None)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,10 +35,12 @@ class Columns:
     from_frame: bool
     dtype: torch.dtype
     device: torch.device
+    encoding: Encoding | None = None  # of a formula
 
     def read(self, X: ArrayLike, **by_row: ArrayLike) -> Tensor:
         """New rows (m, p) in float64. A frame's columns are matched by name."""
-        _check_aligned(X, by_row)
+        check_aligned(X, by_row)
+        X = X if self.encoding is None else self.encoding.design(X)
         rows = as_matrix("X", self._by_name(X) if self.from_frame else X, self.device).double()
         if rows.shape[1] == 1 < len(self.names) and np.ndim(X) == 1:
             rows = rows.mT
@@ -56,7 +52,7 @@ class Columns:
         is_pandas = hasattr(X, "iloc")
         if is_pandas and X.ndim == 1 and set(self.names) <= set(map(str, X.index)):
             X = X.to_frame().T  # one row of a frame
-        given = _column_labels(X)
+        given = column_labels(X)
         if given is None or given == self.names:
             return X
         if missing := [name for name in self.names if name not in given]:
@@ -89,13 +85,19 @@ class OnColumns:
         """The names of the p columns."""
         return self._columns.names
 
+    @property
+    def named_params(self) -> dict[str, Tensor]:
+        """Each column's name with its part of `params`."""
+        params = self.params  # type: ignore[attr-defined]
+        return dict(zip(self.names, params[self._columns.find_all(self.names)], strict=True))
+
     def _cast(self, values: Tensor) -> Tensor:
         return values.to(self._columns.dtype)
 
 
 def read_design(X: ArrayLike, **by_row: ArrayLike) -> tuple[Tensor, Columns]:
     """X (n, p) in float64, and its columns. Unnamed ones become const, x1, x2, ..."""
-    _check_aligned(X, by_row)
+    check_aligned(X, by_row)
     matrix = as_matrix("X", X)
     names = frame_names(X)
     columns = Columns(names or _default_names(matrix), bool(names), matrix.dtype, matrix.device)
