@@ -44,6 +44,7 @@ def has_native() -> bool:
         for extension in (
             "_cpu",
             "active_set._cpu",
+            "pairs._cpu",
             "rows._cpu",
             "dense._cpu",
             "neighbors._cpu",
