@@ -85,6 +85,31 @@ def row_sums(rows: SparseRows, column_values: Tensor | None = None) -> Tensor:
     return torch.from_numpy(sums)
 
 
+def sparse_product(rows: SparseRows, table: Tensor) -> Tensor:
+    """`rows @ table`, all on one device. The number of threads does not change it."""
+    return _sums(rows.offsets, rows.columns, table, rows.values)
+
+
+def pattern_product(offsets: Tensor, columns: Tensor, table: Tensor) -> Tensor:
+    """For each row of a pattern on the CPU, the sum of the table's rows at its columns."""
+    parts = [table[:0]]
+    for start, stop in block_spans(offsets, 0, len(offsets) - 1, 2**22):
+        own = offsets[start : stop + 1]
+        block = own - own[0], columns[int(own[0]) : int(own[-1])]
+        parts.append(_sums(block[0].to(table.device), block[1].to(table.device), table))
+    return torch.cat(parts)
+
+
+def _sums(offsets: Tensor, columns: Tensor, table: Tensor, values: Tensor | None = None) -> Tensor:
+    return torch.nn.functional.embedding_bag(
+        columns,
+        table.contiguous(),
+        offsets[:-1].to(columns.dtype),
+        mode="sum",
+        per_sample_weights=values,
+    )
+
+
 def shard_bounds(offsets: Tensor, shards: int) -> list[int]:
     """Where each of `shards` runs of rows with about equally many entries starts, then the end."""
     cuts = [int(offsets[-1]) * shard // shards for shard in range(1, shards)]

@@ -1,0 +1,1 @@
+"""What is known of users or items besides their ratings: reading it, and making numbers of it."""
