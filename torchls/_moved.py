@@ -19,7 +19,7 @@ _MODULES = {
     "completion._recommend": "completion.ranking.top_items",
     "completion._seen": "completion.models.base.seen",
     "completion._sgd": "completion.trainers.sgd.trainer",
-    "completion._spread": "completion.models.posterior",
+    "completion._spread": "completion.models.parts.posterior",
     "data._loader": "data._loading.loader",
     "data._prepared": "data._preparing.prepared",
     "data._prepared_file": "data._preparing.array_file",
@@ -81,7 +81,7 @@ _MODULES = {
 # ...but for these, which went elsewhere or were renamed.
 _NAMES = {
     "completion._model.load": "completion.load",
-    "completion._spread.Spread": "completion.models.posterior.Posterior",
+    "completion._spread.Spread": "completion.models.parts.posterior.Posterior",
     "solvers._lsqr.factorize": "solvers._methods.scaling.factorize",
     "stats._estimates.LinkedPrediction": "stats._generalized.fit.LinkedPrediction",
 }

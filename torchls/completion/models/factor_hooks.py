@@ -1,7 +1,7 @@
 """What a factorization supplies to the methods that all models share."""
 
 from collections.abc import Callable
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 import torch
@@ -17,18 +17,18 @@ from torchls.completion.models import similarity
 from torchls.completion.models.base.hooks import Goal
 from torchls.completion.models.objective import Objective
 from torchls.completion.models.one_request import Views
-from torchls.completion.models.parts import Pairs, Part
+from torchls.completion.models.parts import Pairs, Part, SideFeatures
+from torchls.completion.models.prior import as_table
 from torchls.completion.models.recommender import Recommender
 from torchls.completion.models.solving import explicit, implicit, influence
 from torchls.completion.models.solving.task import RowTask
 from torchls.errors import DataError, InputError
+from torchls.kernels.pairs import pair_products
 from torchls.kernels.rows import RowProblem, Unknowns
 from torchls.kernels.top_k import Scores
 
 MAX_RANK = 4096
 
-# Factor entries gathered at a time: what a CPU's cache holds, or enough to keep a GPU busy.
-_CPU_BLOCK, _DEVICE_BLOCK = 2**18, 2**25
 _LARGEST_VALUE = {dtype: torch.finfo(dtype).max ** 0.5 for dtype in (torch.float32, torch.float64)}
 
 
@@ -53,6 +53,16 @@ class FactorModel(Recommender):
         """A side's factors and biases, sharing the model's memory."""
         factors, biases = getattr(self, f"{side}_factors"), getattr(self, f"{side}_biases")
         return Unknowns(factors.detach(), None if biases is None else biases.detach())
+
+    def _set_rows(self, side: Side, rows: Tensor | slice, table: Tensor) -> None:
+        """From a table [rows, 1 + rank] that starts with the biases."""
+        factors, biases, *_ = self._table(side)
+        factors[rows] = table[:, 1:].clamp(min=0) if self._objective.nonnegative else table[:, 1:]
+        if biases is not None:
+            biases[rows] = table[:, 0]
+
+    def _features(self, side: Side) -> SideFeatures | None:
+        return cast(SideFeatures | None, self._parts.get(SideFeatures.of(side).name))
 
     def _row_problem(self, side: Side, cg_steps: int = 0) -> RowProblem:
         """The problem of one side's rows, with the other side as it is now."""
@@ -114,14 +124,11 @@ class FactorModel(Recommender):
     @torch.no_grad()
     def _predict(self, user_rows: Tensor, item_rows: Tensor, times: Tensor | None = None) -> Tensor:
         pairs = Pairs(user_rows, item_rows, times, self._histories)
-        device, rank = self.user_factors.device, self.user_factors.shape[1]
-        step = (_CPU_BLOCK if device.type == "cpu" else _DEVICE_BLOCK) // rank
-        products = self.user_factors.new_empty(len(user_rows))
+        device = self.user_factors.device
         user_rows, item_rows = user_rows.to(device), item_rows.to(device)
-        blocks = (part.split(step) for part in (user_rows.clamp(min=0), item_rows.clamp(min=0)))
-        for out, users, items in zip(products.split(step), *blocks, strict=True):
-            terms = self.user_factors.index_select(0, users)
-            torch.sum(terms.mul_(self.item_factors.index_select(0, items)), dim=1, out=out)
+        products = pair_products(
+            self.user_factors, self.item_factors, user_rows.clamp(min=0), item_rows.clamp(min=0)
+        )
         products.masked_fill_((user_rows < 0) | (item_rows < 0), 0)
         for part in self._parts.values():
             if (offsets := part.offsets(pairs)) is not None:
@@ -149,6 +156,9 @@ class FactorModel(Recommender):
         nonzero = take_known(factors, rows).any(dim=1)
         return nonzero if biases is None else nonzero | (take_known(biases, rows) != 0)
 
+    def _guessed(self, side: Side, rows: Tensor) -> Tensor:
+        return (self._seen.counts(side)[rows] == 0) & (self._features(side) is not None)
+
     def _check_values(self, values: np.ndarray) -> None:
         largest = _LARGEST_VALUE.get(self.user_factors.dtype)
         if largest is None:
@@ -170,11 +180,7 @@ class FactorModel(Recommender):
         self._parts = {name: part.grown(num_users, num_items) for name, part in self._parts.items()}
 
     def _solve(self, side: Side, numbers: Tensor, rows: SparseRows) -> None:
-        factors, biases, *_ = self._table(side)
-        solved = self._solved(side, numbers, rows)
-        factors[numbers] = solved.factors
-        if biases is not None and solved.biases is not None:
-            biases[numbers] = solved.biases
+        self._set_rows(side, numbers, as_table(self._solved(side, numbers, rows)))
         task = self._task(side, numbers, rows)
         self._parts = {name: part.learned(task) for name, part in self._parts.items()}
 

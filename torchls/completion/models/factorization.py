@@ -6,16 +6,17 @@ from typing import Any, Self, cast
 import torch
 from torch import Tensor, nn
 
+from torchls._core.autodiff import full_precision
 from torchls._core.checks import check_flags, check_integer
+from torchls._core.sides import SIDES, Side
 from torchls._core.storage import prefixed, take_prefixed
 from torchls.completion.models.base.files import require
 from torchls.completion.models.factor_hooks import FactorModel, check_factors_fit
 from torchls.completion.models.objective import Objective
-from torchls.completion.models.parts import Part, Sizes
-from torchls.completion.models.posterior import Posterior
-from torchls.completion.models.recommender import Device
+from torchls.completion.models.parts import Pairs, Part, Posterior, SideFeatures, Sizes, TimeEffects
+from torchls.completion.models.recommender import Device, pair_times
 from torchls.data import Ratings
-from torchls.data.internal import check_ratings
+from torchls.data.internal import Encoding, check_ratings, read_features
 from torchls.errors import DataError, InputError
 
 _INITIAL_STD = 0.1
@@ -146,14 +147,41 @@ class MatrixFactorization(FactorModel, kind="factorization"):
         return self._rating(products, self._look_up, user_rows, item_rows)
 
     @torch.no_grad()
-    def predict_std(self, users: Any, items: Any) -> Tensor:
-        """Predictive standard deviations [n], noise included, for a model trained by `Gibbs`."""
+    def predict_std(self, users: Any, items: Any, times: Any = None) -> Tensor:
+        """Predictive standard deviations [n], noise included, for a model trained by `Gibbs`.
+
+        The arguments are those of `predict`.
+        """
         if self._posterior is None:
             raise InputError("this model has no predictive uncertainty; train it with Gibbs")
         with self._access:
             rows = self._paired_rows(users, items)
-            variance = self._posterior.variance(self.user_factors, self.item_factors, *rows)
+            pairs = Pairs(*rows, pair_times(times, len(rows[0])), self._histories)
+            variance = self._posterior.variance(self.user_factors, self.item_factors, pairs)
+            if isinstance(effects := self._parts.get(TimeEffects.name), TimeEffects):
+                variance += effects.variance(pairs)
         return variance.sqrt() * self.scale
+
+    @property
+    def features(self) -> dict[str, dict[str, str]]:
+        """For "user" and "item", if the model has their features: how each column was read."""
+        parts = {side: self._features(side) for side in SIDES}
+        return {side: Encoding(part.rules).readings() for side, part in parts.items() if part}
+
+    def add_items(self, features: Any) -> Self:
+        """Add items that have no ratings yet, in place, and return the model.
+
+        They can be predicted and recommended at once, and `fold_in` refines them when ratings
+        come. Items that have ratings stay as they are until their next fold-in.
+
+        Args:
+            features: As `item_features` were given to `fit`, with the same columns.
+        """
+        return self._add("item", features)
+
+    def add_users(self, features: Any) -> Self:
+        """As `add_items`, for a model that was trained with `user_features`."""
+        return self._add("user", features)
 
     def extra_repr(self) -> str:
         return (
@@ -171,9 +199,23 @@ class MatrixFactorization(FactorModel, kind="factorization"):
     def _posterior(self) -> Posterior | None:
         return cast(Posterior | None, self._parts.get(Posterior.name))
 
-    @_posterior.setter
-    def _posterior(self, posterior: Posterior) -> None:
-        self._attach(posterior)
+    @full_precision
+    @torch.no_grad()
+    def _add(self, side: Side, source: Any) -> Self:
+        if (part := self._features(side)) is None:
+            raise InputError(
+                f"this model has no {side} features; train it with {side}_features, or use "
+                f"fold_in to add {side}s from their ratings"
+            )
+        features = read_features("features", source)
+        centers, guesses = part.apply(features)
+        with self._access.writing():
+            self._add_ids(*(features.ids if each == side else self._ids(each) for each in SIDES))
+            rows = self._ids(side).rows(features.ids)
+            unrated = self._guessed(side, rows)
+            self._set_rows(side, rows[unrated], guesses[unrated])
+            self._attach(cast(SideFeatures, self._features(side)).with_centers(rows, centers))
+        return self
 
     def _stored(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
         tensors = dict(self.state_dict())

@@ -23,10 +23,11 @@ class Objective:
     implicit: bool = False
     alpha: float = 1.0
     log_unit: float | None = None  # the value whose confidence is 1 + alpha; None is linear
+    nonnegative: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "reg", user_item_pair("reg", self.reg))
-        check_flags(implicit=self.implicit)
+        check_flags(implicit=self.implicit, nonnegative=self.nonnegative)
         for name in ("reg_per_rating", "bias_reg", "alpha", "log_unit"):
             if (value := getattr(self, name)) is not None or name != "log_unit":
                 check_number(name, value, positive=name in ("alpha", "log_unit"))
@@ -78,6 +79,7 @@ class Objective:
             bias_penalty=self.bias_reg,
             # Without a penalty, only the exact solver finds a singular row's minimum-norm answer.
             cg_steps=cg_steps if penalty or self.reg_per_rating else 0,
+            nonnegative=self.nonnegative,
         )
 
 

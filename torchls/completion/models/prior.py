@@ -10,79 +10,72 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchls._core.gram import gram, product
 from torchls.kernels.rows import RowProblem, Unknowns
 
 Result = TypeVar("Result")
 
-# Every precision has a Gamma(1, 1) prior, which is weak for standardized ratings.
+# Every variance's inverse has a Gamma(1, 1) prior, which is weak for standardized ratings.
 _SHAPE = _RATE = 1.0
 _NEW_SHARE = 0.05  # of later ratings, taken to be of new ids
 
 
 class Prior(NamedTuple):
-    """Each column is Gaussian, with a mean that is linear in the log of the row's number of
-    ratings: much-rated items are, as a rule, better liked."""
+    """Each column of the table is Gaussian about its column of `centers`."""
 
-    trend: Tensor  # [2, 1 + rank]: intercepts and slopes
-    variances: Tensor  # [1 + rank]
-
-    @classmethod
-    def inferred(
-        cls, table: Tensor, features: Tensor, random: np.random.Generator | None = None
-    ) -> "Prior":
-        """A draw from the Normal-Gamma posterior given the table, or else its mean."""
-        feature_gram, products, squares = (
-            gram(features, right).cpu().double().numpy()
-            for right in (features, table, table.square())
-        )
-        precision = feature_gram + np.eye(2)
-        trend = np.linalg.solve(precision, products)
-        residuals = np.maximum(squares[0] - (trend * products).sum(0), 0)
-        variances = draw_variance(residuals, feature_gram[0, 0], random)
-        if random is not None:
-            noise = random.standard_normal(trend.shape) * np.sqrt(variances)
-            trend += np.linalg.solve(np.linalg.cholesky(precision).T, noise)
-        return cls(table.new_tensor(trend), table.new_tensor(variances))
+    centers: Tensor  # [rows, 1 + rank]
+    variances: np.ndarray  # [1 + rank]
 
     def solve_posterior(
         self,
         solve: Callable[[RowProblem, Unknowns], Result],
         fixed: Tensor,
-        features: Tensor,
-        noise: Tensor,
         noise_variance: float,
         standardized: tuple[float, float],
+        noise: Tensor | None = None,
+        weights: tuple[Tensor | None, Tensor | None] = (None, None),
     ) -> tuple[Tensor, Result]:
-        """The rows' table given the other side's, and what `solve` returned.
+        """The rows' posterior mean given the other side's table, and what `solve` returned.
 
-        Standard normal `noise` gives a draw, and zeros give the posterior mean. `standardized` is
-        the ratings' mean and scale.
+        Standard normal `noise` makes it a draw. `standardized` is the ratings' mean and scale, and
+        `weights` are those of the rows and of the columns.
         """
         # In these units every dimension has the penalty 1, and the kernels need only one.
-        units = (self.variances / noise_variance).sqrt()
-        bias_penalty = float(units[0]) ** -2
-        units[0] = 1
+        units = fixed.new_tensor(np.append(1, np.sqrt(self.variances[1:] / noise_variance)))
         problem = RowProblem(
             fixed=fixed[:, 1:] * units[1:],
             fixed_biases=fixed[:, 0].contiguous(),
+            column_weights=weights[1],
             shift=standardized[0],
             scale=1 / standardized[1],
             penalty=1.0,
-            bias_penalty=bias_penalty,
+            bias_penalty=noise_variance / float(self.variances[0]),
         )
         unknowns = Unknowns(
-            factors=fixed.new_zeros(len(features), fixed.shape[1] - 1),
-            biases=fixed.new_zeros(len(features)),
-            centers=product(features, self.trend / units),
-            noise=noise * noise_variance**0.5,
+            factors=fixed.new_zeros(len(self.centers), fixed.shape[1] - 1),
+            biases=fixed.new_zeros(len(self.centers)),
+            centers=self.centers / units,
+            noise=None if noise is None else noise * noise_variance**0.5,
+            row_weights=weights[0],
         )
         result = solve(problem, unknowns)
-        return as_table(unknowns).mul_(units).mul_(features[:, :1]), result
+        return as_table(unknowns).mul_(units), result
+
+    def rough_variances(self, precisions: Tensor, partner_squares: Tensor) -> Tensor:
+        """Of the posterior, from the sum of the precisions of each row's ratings, [rows], and the
+        mean squares of the other side's table."""
+        information = torch.nn.functional.pad(partner_squares[1:], (1, 0), value=1.0)
+        return (
+            (precisions.unsqueeze(1) * information)
+            .add_(information.new_tensor(1 / self.variances))
+            .reciprocal_()
+        )
 
 
 def count_features(counts: Tensor, like: Tensor) -> Tensor:
-    """[rows, 2]: one and the log of the count; zeros for a row without ratings."""
+    """[rows, 2]: one and the log of the count; zeros for a row without ratings.
+
+    The centers are linear in these, since much-rated items are, as a rule, better liked.
+    """
     return torch.stack([counts > 0, counts.clamp(min=1).double().log()], dim=1).to(like)
 
 
@@ -97,7 +90,9 @@ def newcomer_shares(counts: Tensor) -> Tensor:
 
 
 def as_table(unknowns: Unknowns) -> Tensor:
-    assert unknowns.biases is not None
+    """Without biases, the first column is zero."""
+    if unknowns.biases is None:
+        return torch.nn.functional.pad(unknowns.factors, (1, 0))
     return torch.cat([unknowns.biases.unsqueeze(1), unknowns.factors], dim=1)
 
 

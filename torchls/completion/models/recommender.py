@@ -56,7 +56,7 @@ class Recommender(Serving):
         """
         with self._access:
             user_rows, item_rows = self._paired_rows(users, items)
-            return self._predict(user_rows, item_rows, _pair_times(times, len(user_rows)))
+            return self._predict(user_rows, item_rows, pair_times(times, len(user_rows)))
 
     @full_precision
     def evaluate(
@@ -140,7 +140,7 @@ class Recommender(Serving):
             files.write_model(path, shared, *self._stored())
 
 
-def _pair_times(times: Any, count: int) -> Tensor | None:
+def pair_times(times: Any, count: int) -> Tensor | None:
     if times is None:
         return None
     seconds = torch.from_numpy(as_seconds(flat(times))).long()

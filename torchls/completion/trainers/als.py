@@ -2,12 +2,15 @@
 
 from dataclasses import dataclass
 
+import torch
+
 from torchls._core.checks import check_flags
 from torchls.completion.models.factorization import MatrixFactorization
 from torchls.completion.models.objective import Objective, user_item_pair
 from torchls.completion.trainers.alternating import AlternatingTrainer
 from torchls.completion.training.resources import Resources
 from torchls.data import Ratings
+from torchls.errors import InputError
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +35,8 @@ class ALS(AlternatingTrainer):
             penalties suit any rating scale.
         solver: "cholesky" is exact. "cg" takes `cg_steps` steps of conjugate gradients from the
             last epoch's solution. "auto" is exact where that is about as quick.
+        nonnegative: Keep every entry of the factors at 0 or above. The biases stay free; with
+            `biases` and `standardize` off, no prediction is negative.
 
     `fit` and docs/recommenders.md describe the settings that all trainers share.
 
@@ -46,6 +51,15 @@ class ALS(AlternatingTrainer):
     bias_reg: float = Objective.bias_reg
     biases: bool = True
     standardize: bool = True
+    nonnegative: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.nonnegative and self.solver == "cg":
+            raise InputError("nonnegative rows are solved exactly; leave out solver")
+
+    def _exact(self, train: Ratings, device: torch.device) -> bool:
+        return self.nonnegative or super()._exact(train, device)
 
     def _objective(self) -> Objective:
         check_flags(biases=self.biases, standardize=self.standardize)
@@ -53,10 +67,16 @@ class ALS(AlternatingTrainer):
         if per_rating is None:
             per_rating = Objective.reg_per_rating if self.biases or self.standardize else 0.0
         return Objective(
-            reg=user_item_pair("reg", self.reg), reg_per_rating=per_rating, bias_reg=self.bias_reg
+            reg=user_item_pair("reg", self.reg),
+            reg_per_rating=per_rating,
+            bias_reg=self.bias_reg,
+            nonnegative=self.nonnegative,
         )
 
     def _new_model(self, train: Ratings, resources: Resources) -> MatrixFactorization:
         model = self._untrained(train, resources, biases=self.biases, standardize=self.standardize)
         model._objective = self._objective()
+        if self.nonnegative:
+            for factors in (model.user_factors, model.item_factors):
+                factors.abs_()
         return model

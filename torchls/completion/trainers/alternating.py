@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -11,9 +12,11 @@ from torchls._core.sides import SIDES, Side, other
 from torchls.completion.models.factorization import MatrixFactorization
 from torchls.completion.models.objective import Objective
 from torchls.completion.trainers.factorizing import FactorizingTrainer
+from torchls.completion.trainers.features import FeatureCenters
 from torchls.completion.training.half_step import HalfStep
-from torchls.completion.training.resources import Resources
 from torchls.completion.training.run import Run
+from torchls.completion.training.trainer import Job
+from torchls.completion.training.weights import total_weight
 from torchls.data import Ratings
 from torchls.kernels.rows import RowProblem, Unknowns
 
@@ -36,6 +39,8 @@ class AlternatingTrainer(FactorizingTrainer):
     solver: str = "auto"
     cg_steps: int = 3
 
+    _takes_features: ClassVar[bool] = True
+
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("solver", self.solver, ("auto", "cholesky", "cg"))
@@ -45,8 +50,8 @@ class AlternatingTrainer(FactorizingTrainer):
     @abstractmethod
     def _objective(self) -> Objective: ...
 
-    def _start(self, train: Ratings, model: MatrixFactorization, resources: Resources) -> Run:
-        return AlternatingRun(train, model, resources, self._steps(train, resources.device))
+    def _start(self, job: Job, model: MatrixFactorization) -> Run:
+        return AlternatingRun(job, model, self._steps(job.train, job.resources.device))
 
     def _steps(self, train: Ratings, device: torch.device) -> int:
         """Of CG, or 0 for exact solves."""
@@ -66,19 +71,36 @@ class AlternatingTrainer(FactorizingTrainer):
 class AlternatingRun(Run):
     _model: MatrixFactorization
 
-    def __init__(
-        self, train: Ratings, model: MatrixFactorization, resources: Resources, cg_steps: int
-    ) -> None:
-        self._model, self._count, self._cg_steps = model, len(train), cg_steps
+    def __init__(self, job: Job, model: MatrixFactorization, cg_steps: int) -> None:
+        self._model, self._count, self._cg_steps = model, total_weight(job.train), cg_steps
+        self._features = FeatureCenters(job, model)
         targets = model._objective.targets
-        self._half_steps = {side: HalfStep(train, side, resources, targets) for side in SIDES}
+        self._half_steps = {
+            side: HalfStep(job.train, side, job.resources, targets) for side in SIDES
+        }
         self.figure = model._objective.figure
         self._mean, self._scale = float(model.mean), float(model.scale)  # reading waits for a GPU
 
     def epoch(self, number: int) -> float:
+        self._features.withdraw_guesses()
         for side, half_step in self._half_steps.items():
-            squared_error = half_step.solve(*self._task(side))
+            coefficients = self._features.coefficients(side, number)
+            problem, unknowns = self._task(side)
+            if coefficients is not None:
+                centers = self._features.centers(side, self._turned(coefficients))
+                unknowns = unknowns._replace(centers=centers)
+            squared_error = half_step.solve(problem, unknowns)
         return self._model._objective.loss(squared_error / self._count, self._scale)
+
+    def state(self) -> dict[str, Tensor]:
+        return super().state() | self._features.state()
+
+    def publish(self) -> None:
+        self._features.publish()
+
+    def _turned(self, table: Tensor) -> Tensor:
+        """A table [any, 1 + rank] from before `_task`, in the axes that the factors have now."""
+        return table
 
     def _task(self, side: Side, shared_gram: Tensor | None = None) -> tuple[RowProblem, Unknowns]:
         model, settings = self._model, (self._mean, self._scale, self._cg_steps, shared_gram)

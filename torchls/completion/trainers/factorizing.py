@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 
 from torchls._core.checks import check_integer, check_number
+from torchls._core.sides import SIDES
 from torchls.completion.models.factor_hooks import MAX_RANK
 from torchls.completion.models.factorization import MatrixFactorization
 from torchls.completion.trainers.warm_start import copy_learned
@@ -52,7 +53,7 @@ class FactorizingTrainer(Trainer[MatrixFactorization]):
         """The untrained model, with its objective."""
 
     @abstractmethod
-    def _start(self, train: Ratings, model: MatrixFactorization, resources: Resources) -> Run: ...
+    def _start(self, job: Job, model: MatrixFactorization) -> Run: ...
 
     def _fit(self, job: Job) -> MatrixFactorization:
         if self.patience is not None and job.valid is None:
@@ -62,9 +63,15 @@ class FactorizingTrainer(Trainer[MatrixFactorization]):
             replace(job, resources=self._suited(job.train, job.resources)),
         )
         model, processes = self._new_model(job.train, job.resources), job.resources.processes
+        model._add_ids(
+            *(
+                job.features[side].ids if side in job.features else model._ids(side)
+                for side in SIDES
+            )
+        )
         start = None if job.start is None else copy_learned(job.start, model)
         identity = self._identity(job, start)
-        run = self._start(job.train, model, job.resources.measured())
+        run = self._start(replace(job, resources=job.resources.measured()), model)
         stopping = Stopping(self.epochs, self.tolerance, self.patience)
         loop = EpochLoop(model, run, stopping, processes, job.valid)
         loop.run(job.checkpoint, identity, type(self).__name__, self.progress)

@@ -8,6 +8,7 @@ from typing import ClassVar
 from torch import Tensor
 
 from torchls._core.checks import check_choice, check_number
+from torchls._core.gram import product
 from torchls._core.sides import Side, other
 from torchls.completion.models.factorization import MatrixFactorization
 from torchls.completion.models.objective import Objective, user_item_pair
@@ -87,28 +88,27 @@ class ImplicitALS(AlternatingTrainer):
             model._objective = dataclasses.replace(model._objective, log_unit=typical or 1.0)
         return model
 
-    def _start(self, train: Ratings, model: MatrixFactorization, resources: Resources) -> Run:
-        like = model.user_factors.detach()
+    def _start(self, job: Job, model: MatrixFactorization) -> Run:
+        train, resources, like = job.train, job.resources, model.user_factors.detach()
+        sizes = model.num_users, model.num_items  # with the ids that have only features
         if self.activity or self.popularity:
             exponents = float(self.activity), float(self.popularity)
-            model._attach(Discounts.learn(train, *exponents, like))
+            model._attach(Discounts.learn(train, *exponents, like).grown(*sizes))
         if self.neighbors:
             links = Neighbors.learn(train, Rule(), resources.backend, like)
-            model._attach(links.weighted(self.neighbors))
-        return _ImplicitRun(train, model, resources, self._steps(train, resources.device))
+            model._attach(links.weighted(self.neighbors).grown(*sizes))
+        return _ImplicitRun(job, model, self._steps(train, resources.device))
 
 
 class _ImplicitRun(AlternatingRun):
     """At high ranks the model's tables stay turned between epochs, which changes no score."""
 
-    def __init__(
-        self, train: Ratings, model: MatrixFactorization, resources: Resources, cg_steps: int
-    ) -> None:
-        super().__init__(train, model, resources, cg_steps)
+    def __init__(self, job: Job, model: MatrixFactorization, cg_steps: int) -> None:
+        super().__init__(job, model, cg_steps)
         objective = model._objective
         is_penalized = objective.reg_per_rating > 0 or min(objective.reg) > 0
         turns = cg_steps and is_penalized and model.rank > _HIGHEST_PLAIN_RANK
-        self._rotation = Rotation(model, resources) if turns else None
+        self._rotation = Rotation(model, job.resources) if turns else None
 
     def state(self) -> dict[str, Tensor]:
         return super().state() | ({"rotation": self._rotation.total} if self._rotation else {})
@@ -116,6 +116,12 @@ class _ImplicitRun(AlternatingRun):
     def conclude(self) -> None:
         if self._rotation:
             self._rotation.undo()
+        super().conclude()
+
+    def _turned(self, table: Tensor) -> Tensor:
+        if self._rotation:
+            table[:, 1:] = product(table[:, 1:], self._rotation.last)
+        return table
 
     def _task(self, side: Side, shared_gram: Tensor | None = None) -> tuple[RowProblem, Unknowns]:
         rotation, discounts = self._rotation, self._model._parts.get(Discounts.name)

@@ -26,6 +26,7 @@ class Rotation:
         self._tables = {side: model._table(side).factors for side in SIDES}
         self._products, self._processes = products_of(resources.backend), resources.processes
         self.total = torch.eye(model.rank, dtype=resources.dtype, device=resources.device)
+        self.last = self.total
         # Beyond this length, the exact solve costs more than turning the row and CG do.
         is_worth_it = resources.device.type == "cpu" and resources.backend != "triton"
         self.exact_length = 2 * math.isqrt(model.rank) if is_worth_it else 0
@@ -46,7 +47,7 @@ class Rotation:
         diagonal, basis = eigh(gram)
         for found in (diagonal, basis):  # another processor may find other signs
             self._processes.share(found, 0)
-        basis = basis.contiguous()
+        self.last = basis = basis.contiguous()
         self._turn(self._tables[other(side)], basis)
         self._products.multiply(self._tables[side], basis, self._started[side])
         self._products.multiply(self.total, basis)

@@ -1,7 +1,7 @@
 """Solves all rows of one side: each process its shard, at once or block by block."""
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 import torch
@@ -37,6 +37,7 @@ class HalfStep:
             )
 
         source = RowSource(ratings, side)
+        self._offsets = source.offsets
         self._bounds = shard_bounds(source.offsets, resources.processes.count)
         start, stop = self._bounds[resources.processes.number :][:2]
         shard_bytes = int(source.offsets[stop] - source.offsets[start]) * source.entry_bytes
@@ -52,29 +53,50 @@ class HalfStep:
             loader = source.loader(self._spans, resources.device)
             self._solvers = functools.partial(read_ahead, loader, lay_out, resources.device)
 
-    def solve(self, problem: RowProblem, unknowns: Unknowns) -> float:
-        """Overwrite the unknowns in every process, and return the sum of squared errors."""
-        errors = self._solve_shard(problem, unknowns)
-        for table in (unknowns.factors, unknowns.biases):
+    def solve(
+        self,
+        problem: RowProblem,
+        unknowns: Unknowns,
+        values: Tensor | None = None,
+        row_errors: Tensor | None = None,
+    ) -> float:
+        """Overwrite the unknowns in every process, and return the sum of squared errors.
+
+        `values`, in the order of this side's rows, replace the ratings' own; always give them,
+        or never. `row_errors` is overwritten too.
+        """
+        errors = self._solve_shard(problem, unknowns, values)
+        if row_errors is not None:
+            row_errors.narrow(0, self._bounds[self._processes.number], len(errors)).copy_(errors)
+        for table in (unknowns.factors, unknowns.biases, row_errors):
             if table is not None:
                 self._processes.exchange(table, self._bounds)
         # Unlike torch's, NumPy's sum does not depend on the number of threads.
         return sum(self._processes.gather(float(errors.cpu().numpy().sum(dtype=np.float64))))
 
-    def _solve_shard(self, problem: RowProblem, unknowns: Unknowns) -> Tensor:
+    def _solvers_with(self, values: Tensor | None) -> Iterator[RowSolver]:
+        for solver, (start, stop) in zip(self._solvers(), self._spans, strict=True):
+            if values is not None:
+                own = values[int(self._offsets[start]) : int(self._offsets[stop])]
+                solver.rows = solver.rows._replace(values=own.to(solver.rows.values))
+            yield solver
+
+    def _solve_shard(
+        self, problem: RowProblem, unknowns: Unknowns, values: Tensor | None
+    ) -> Tensor:
         """Each row's squared error. No outcome is read until all blocks are queued."""
         arranged = self._solver_class.arrange(problem)
         parts = [unknowns.narrow(*span) for span in self._spans]
         outcomes = [
             solver.solve(arranged, part)
-            for solver, part in zip(self._solvers(), parts, strict=True)
+            for solver, part in zip(self._solvers_with(values), parts, strict=True)
         ]
         errors, unsolved = (torch.cat(pieces) for pieces in zip(*outcomes, strict=True))
         if problem.penalized:
             errors = errors.masked_fill_(unsolved, torch.nan).cpu()  # one wait tells both
             if not errors.isnan().any():
                 return errors
-        blocks = zip(self._solvers(), parts, outcomes, strict=True)
+        blocks = zip(self._solvers_with(values), parts, outcomes, strict=True)
         return torch.cat(
             [finish(solver.rows, problem, part, outcome) for solver, part, outcome in blocks]
         )

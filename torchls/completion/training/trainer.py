@@ -11,13 +11,14 @@ import torch
 from torchls._core.autodiff import full_precision
 from torchls._core.checks import check_choice, check_flags, check_number, check_seed
 from torchls._core.memory import byte_count
+from torchls._core.sides import SIDES, Side
 from torchls._core.storage import StrPath
 from torchls.completion.models import Recommender
 from torchls.completion.training.fingerprint import describe, outline
 from torchls.completion.training.processes import Processes
 from torchls.completion.training.resources import Resources
 from torchls.data import Ratings
-from torchls.data.internal import as_counts, check_ratings, for_training
+from torchls.data.internal import Features, as_counts, check_ratings, for_training, read_features
 from torchls.errors import DataError, InputError
 from torchls.kernels import BACKENDS, choose
 
@@ -46,6 +47,7 @@ class Job:
     resources: Resources
     marks: dict[str, Any] = dataclasses.field(default_factory=dict)  # for its checkpoint to keep
     given: Ratings | None = None  # `train` before `counted`, which is what a checkpoint names
+    features: dict[Side, Features] = dataclasses.field(default_factory=dict)
 
     def counted(self) -> "Job":
         """With the values of a repeated pair added up, as clicks are."""
@@ -83,6 +85,7 @@ class Trainer(ABC, Generic[Model]):
     progress: bool | None = None
 
     _needs_values: ClassVar[bool] = True
+    _takes_features: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -109,6 +112,8 @@ class Trainer(ABC, Generic[Model]):
         checkpoint: StrPath | None = None,
         *,
         model: Recommender | None = None,
+        user_features: Any = None,
+        item_features: Any = None,
     ) -> Model:
         """Train a new model and return it, on the trainer's device.
 
@@ -118,9 +123,16 @@ class Trainer(ABC, Generic[Model]):
             checkpoint: A file that is written after each epoch. If it exists, training resumes
                 from it; more `epochs` than before carry it further.
             model: Start from this model's rows, for the ids that it knows. It is not changed.
+            user_features: As `item_features`.
+            item_features: A file or frame whose first column is the ids, or a pair of ids and
+                embeddings [ids, any]. `model.features` tells how each column was read. Ids that
+                have no ratings are predicted from their features.
         """
         self._check_ratings(train, valid)
-        job = Job(for_training(train), valid, checkpoint, model, self._resources())
+        features = self._read_features(train, user_features, item_features)
+        job = Job(
+            for_training(train), valid, checkpoint, model, self._resources(), features=features
+        )
         with torch.no_grad():
             return self._fit(job)
 
@@ -167,6 +179,12 @@ class Trainer(ABC, Generic[Model]):
             "method": type(self).__name__,
             "the starting model": start,
             **job.marks,
+            **{
+                f"the {side} features": job.features[side].checksum()
+                if side in job.features
+                else None
+                for side in SIDES
+            },
             **{name: getattr(self, name) for name in names if name not in _FREE_SETTINGS},
         }
         train = job.train if job.given is None else job.given
@@ -195,6 +213,19 @@ class Trainer(ABC, Generic[Model]):
     def _budget_bytes(self) -> int | None:
         budget = self.memory_budget
         return None if budget is None else byte_count("memory_budget", budget)
+
+    def _read_features(self, train: Ratings, *sources: Any) -> dict[Side, Features]:
+        found = {}
+        for side, source in zip(SIDES, sources, strict=True):
+            if source is None:
+                continue
+            if not self._takes_features:
+                raise InputError(
+                    f"{type(self).__name__} takes no {side}_features; use ALS, ImplicitALS or Gibbs"
+                )
+            found[side] = read_features(f"{side}_features", source)
+            found[side].require_overlap(getattr(train, f"{side}_ids"), train._counts(side) > 0)
+        return found
 
     def _check_ratings(self, train: Ratings, valid: Ratings | None) -> None:
         for name, ratings in {"train": train, "valid": train if valid is None else valid}.items():

@@ -115,6 +115,10 @@ class Model(nn.Module, ABC):
         """Whether something has been learned of these rows, although they have no ratings."""
         return torch.zeros_like(rows, dtype=torch.bool)
 
+    def _guessed(self, side: Side, rows: Tensor) -> Tensor:
+        """Whether these rows, if they are known at all, are known by their features alone."""
+        return torch.zeros_like(rows, dtype=torch.bool)
+
     def _check_values(self, values: np.ndarray) -> None:
         """Refuse to fold in these values, or to serve baskets with them."""
 

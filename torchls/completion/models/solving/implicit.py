@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchls._core.gram import gram
+from torchls._core.sides import other
 from torchls.completion.models.solving.task import RowTask
 from torchls.kernels.dense import eigh
 from torchls.kernels.rows import RowProblem, Unknowns
@@ -33,6 +34,8 @@ def with_confidences(task: RowTask) -> RowTask:
 def summed_up(task: RowTask) -> tuple[Tensor, tuple[Tensor, Tensor] | None]:
     """The fixed table's Gram matrix, and at a high rank its eigenvalues and eigenvectors."""
     table = task.fixed.factors
+    if task.fixed_has_guesses:  # which training did not take for disliked by all
+        table = table * (task.seen.counts(other(task.side)) > 0).to(table).unsqueeze(1)
     return task.cache.get(("gram", task.side), table, lambda: _summed_up(table))
 
 
@@ -56,9 +59,12 @@ def _densely(task: RowTask, shared: Tensor) -> Unknowns:
 def _in_eigenbasis(task: RowTask, shared: Tensor, diagonal: Tensor, basis: Tensor) -> Unknowns:
     turned, rank = task.compact(), len(basis)
     turned = turned._replace(fixed=Unknowns(turned.fixed.factors @ basis))
+    if (centers := task.centers) is not None:
+        turned = turned._replace(centers=torch.cat([centers[:, :1], centers[:, 1:] @ basis], 1))
     problem = dataclasses.replace(_problem(turned, diagonal), cg_steps=1, exact_length=rank)
     factors = turned.solved(problem).factors @ basis.T
     long = torch.nonzero(task.rows.offsets.diff() > rank)[:, 0]
     if len(long):
-        factors[long] = _densely(task._replace(rows=take_rows(task.rows, long)), shared).factors
+        own = take_rows(task.rows, long), None if centers is None else centers[long]
+        factors[long] = _densely(task._replace(rows=own[0], centers=own[1]), shared).factors
     return Unknowns(factors)

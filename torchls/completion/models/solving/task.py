@@ -30,6 +30,8 @@ class RowTask(NamedTuple):
     seen: Seen  # as before the fold-in
     cache: Cache
     emphasis: Tensor | None = None  # [entries]: multiplies the extra confidence of a click
+    centers: Tensor | None = None  # [rows, 1 + rank], from the rows' features
+    fixed_has_guesses: bool = False  # in its rows without ratings, from their features
 
     def compact(self) -> "RowTask":
         """The same task, in which `fixed` has just one row for each entry, if that is fewer."""
@@ -45,7 +47,7 @@ class RowTask(NamedTuple):
         """From zeros."""
         like, count = problem.fixed, len(self.rows.offsets) - 1
         biases = None if problem.fixed_biases is None else like.new_zeros(count)
-        unknowns = Unknowns(like.new_zeros(count, like.shape[1]), biases)
+        unknowns = Unknowns(like.new_zeros(count, like.shape[1]), biases, self.centers)
         self.solve(problem, unknowns)
         return unknowns
 

@@ -20,8 +20,7 @@ def fold_in(model: Model, ratings: Ratings, side: str, append: bool) -> None:
     """A failure takes back the new ids and tables."""
     ratings = usable(model, ratings)
     model._check_values(ratings.values.numpy())
-    known_user, known_item = (rows >= 0 for rows in model._align(ratings))
-    uses = _ratings_to_use(ratings, known_user, known_item, side)
+    uses = _ratings_to_use(model, ratings, side)
     before = model._attributes()
     try:
         with torch.no_grad():
@@ -116,11 +115,11 @@ def _grouped(side: Side, entries: Entries) -> tuple[Tensor, SparseRows]:
     return numbers, SparseRows(row_offsets(counts), partners, entries.values, entries.weights)
 
 
-def _ratings_to_use(
-    ratings: Ratings, known_user: Tensor, known_item: Tensor, side: str
-) -> dict[Side, Tensor]:
+def _ratings_to_use(model: Model, ratings: Ratings, side: str) -> dict[Side, Tensor]:
     """A mask over the ratings for each side to solve, in order."""
     check_choice("side", side, ("auto", "users", "items"))
+    users, items = model._align(ratings)
+    known_user, known_item = users >= 0, items >= 0
     # New items go first, so that a new user's ratings of them count as well.
     uses: dict[Side, Tensor] = {}
     if side == "items":
@@ -128,9 +127,11 @@ def _ratings_to_use(
     elif side == "users":
         uses["user"] = known_item
     else:
-        uses["item"] = known_user & ~known_item
+        new_user = ~known_user | model._guessed("user", users)
+        new_item = ~known_item | model._guessed("item", items)
+        uses["item"] = known_user & new_item
         placed = known_item | torch.isin(ratings.item_rows, ratings.item_rows[uses["item"]])
-        solved = torch.isin(ratings.user_rows, ratings.user_rows[known_item | ~known_user])
+        solved = torch.isin(ratings.user_rows, ratings.user_rows[~new_item | new_user])
         uses["user"] = placed & solved
     uses = {solved_side: used for solved_side, used in uses.items() if used.any()}
     if not uses:

@@ -11,6 +11,7 @@ from torchls.completion.models.factorization import MatrixFactorization
 from torchls.completion.training.half_step import HalfStep
 from torchls.completion.training.resources import Resources
 from torchls.completion.training.run import Run
+from torchls.completion.training.weights import total_weight
 from torchls.data import Ratings
 from torchls.kernels.rows import RowProblem, Unknowns
 
@@ -21,7 +22,7 @@ class DescentRun(Run):
     _model: MatrixFactorization
 
     def __init__(self, train: Ratings, model: MatrixFactorization, resources: Resources) -> None:
-        self._model, self._count = model, len(train)
+        self._model, self._count = model, total_weight(train)
         self._half_steps: dict[Side, HalfStep | _DenseHalfStep]
         if (matrix := _complete_matrix(train, model, resources)) is None:
             self._half_steps = {side: HalfStep(train, side, resources) for side in SIDES}
@@ -79,10 +80,11 @@ def _inverse_curvature(design: Tensor, penalties: Tensor) -> Tensor:
 def _complete_matrix(
     train: Ratings, model: MatrixFactorization, resources: Resources
 ) -> Tensor | None:
-    """The standardized ratings, if each pair has just one, and one process has room for them."""
+    """The standardized ratings, if each pair has one with no weight, and one process has room."""
     needed = _DENSE_COPIES * len(train) * resources.dtype.itemsize
     if (
         len(train) != train.num_users * train.num_items
+        or train.weights is not None
         or resources.processes.count > 1
         or (resources.memory_budget is not None and needed > resources.memory_budget)
     ):

@@ -33,7 +33,7 @@ class GridFeed:
         self, train: Ratings, users: Span, rank: int, resources: Resources, seed: int, pieces: int
     ) -> None:
         """Take the ratings of some `users`. An epoch pauses `pieces` times or more."""
-        self._resources, self._seed = resources, seed
+        self._resources, self._seed, self._weighted = resources, seed, train.weights is not None
         source = RowSource(train, "user")
         offsets = source.offsets
         count = int(offsets[users[1]] - offsets[users[0]])
@@ -42,7 +42,7 @@ class GridFeed:
         stripe_ratings = min(count // _FEWEST_STRIPES, _STRIPE_RATINGS)
 
         budget = resources.memory_budget
-        rating_bytes = max(source.entry_bytes, 4 + resources.dtype.itemsize)
+        rating_bytes = max(source.entry_bytes, 4 + resources.dtype.itemsize * (1 + self._weighted))
         streams = False
         if budget is not None and (streams := count * rating_bytes > budget):
             fitting = budget // (_GRIDS_IN_BUDGET * rating_bytes)
@@ -84,7 +84,9 @@ class GridFeed:
     def _lay_out(self, source: RowSource, stripes: np.ndarray) -> Grid:
         spans = [self._stripes[number] for number in stripes]
         rows, count = source.loader(spans, self._resources.device), int(self._counts[stripes].sum())
-        return Grid(spans, rows, count, self._items, self._resources.dtype, self._seed)
+        return Grid(
+            spans, rows, count, self._items, self._resources.dtype, self._seed, self._weighted
+        )
 
 
 def _item_blocks(train: Ratings, stripe_ratings: int) -> ItemBlocks:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchls._core.sides import SIDES, Side
 from torchls.completion.models.factorization import MatrixFactorization
+from torchls.completion.training.weights import RowWeights
 from torchls.data import Ratings
 
 # A factor's step is halved for a row with so many ratings, and halved again after so many epochs.
@@ -28,8 +29,12 @@ class Schedule:
         self.peak = max(high - shift, shift - low) / scale or 1.0
         self._typical = math.hypot(mean - shift, std) / scale or 1.0
         self._spread = std / scale or self._typical
+        weights = {side: RowWeights.of(train, side, len(model._ids(side))) for side in SIDES}
+        # The steps take weights in units of the typical one, and so do the counts.
+        self.typical_weight, self.rated = weights["user"].typical, int(weights["user"].counts.sum())
         self._counts = {
-            side: model._seen.counts(side).clamp(min=1).to(model.mean) for side in SIDES
+            side: torch.where(own.counts > 0, own.sums / self.typical_weight, 1).to(model.mean)
+            for side, own in weights.items()
         }
 
     def initial_scale(self) -> float:
@@ -49,8 +54,9 @@ class Schedule:
         step.clamp_(max=min(self.longest_step, torch.finfo(step.dtype).max))
         bias_step = self.learning_rate / (1 + counts * (epoch / _BIAS_RATINGS))
         # A row's ratings share its penalty, so an epoch descends the objective of ALS.
-        penalty = objective.reg[SIDES.index(side)] / counts + objective.reg_per_rating
-        bias_penalty = objective.bias_reg / counts
+        sizes = counts * self.typical_weight
+        penalty = objective.reg[SIDES.index(side)] / sizes + objective.reg_per_rating
+        bias_penalty = objective.bias_reg / sizes
         return torch.stack([*_implicit(step, penalty), *_implicit(bias_step, bias_penalty)], dim=1)
 
     def merge_weights(self, rates: Tensor, processes: int, merges: int) -> tuple[Tensor, Tensor]:

@@ -42,7 +42,7 @@ class StochasticRun(Run):
         offsets = row_offsets(train._counts("user"))
         self._bounds = shard_bounds(offsets, resources.processes.count)
         start, stop = self._bounds[resources.processes.number :][:2]
-        self._count, self._own_count = len(train), int(offsets[stop] - offsets[start])
+        self._own_count = int(offsets[stop] - offsets[start])
         if resources.backend == "native":
             from torchls.completion.trainers.sgd.grid import (
                 GridFeed,  # needs the extension to be built
@@ -59,6 +59,7 @@ class StochasticRun(Run):
             items=self._table("item", number),
             shift=self._shift,
             scale=1 / self._scale,
+            weight_scale=1 / self._schedule.typical_weight,
             stiffness=1 / self._schedule.longest_step,
             bias_stiffness=1 / self._schedule.learning_rate,
         )
@@ -68,7 +69,7 @@ class StochasticRun(Run):
         squared_error = float(sum(error for _, error in steps))
         for table in _learned(problem.users):
             self._processes.exchange(table, self._bounds)
-        rmse = math.sqrt(sum(self._processes.gather(squared_error)) / self._count)
+        rmse = math.sqrt(sum(self._processes.gather(squared_error)) / self._schedule.rated)
         # An error is measured before its step, so the last steps can overflow unnoticed by it.
         tables = self.state().values()
         if not (rmse <= _HOPELESS * self._schedule.peak and all(map(all_finite, tables))):

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import torch
+
 from torchls._core.checks import check_flags, check_integer, check_number
 from torchls.completion.models.factorization import MatrixFactorization
 from torchls.completion.models.objective import Objective
@@ -12,6 +14,7 @@ from torchls.completion.trainers.sgd.schedule import Schedule
 from torchls.completion.trainers.sgd.stochastic import StochasticRun
 from torchls.completion.training.resources import Resources
 from torchls.completion.training.run import Run
+from torchls.completion.training.trainer import Job
 from torchls.data import Ratings
 from torchls.errors import InputError
 
@@ -77,7 +80,11 @@ class SGD(FactorizingTrainer):
         model.item_factors.mul_(scale)
         return model
 
-    def _start(self, train: Ratings, model: MatrixFactorization, resources: Resources) -> Run:
+    def _kernel_method(self, train: Ratings, device: torch.device) -> str:
+        return "cg" if self.full_batch else "sgd"
+
+    def _start(self, job: Job, model: MatrixFactorization) -> Run:
+        train, resources = job.train, job.resources
         if self.full_batch:
             return DescentRun(train, model, resources)
         schedule = Schedule(model, train, self.learning_rate)

@@ -1,0 +1,54 @@
+"""One side's features during a fit."""
+
+import torch
+from torch import Tensor
+
+from torchls._core.sides import Side
+from torchls.completion.models.factorization import MatrixFactorization
+from torchls.completion.models.parts import SideFeatures
+from torchls.completion.models.prior import as_table, newcomer_shares
+from torchls.completion.trainers.features.regression import Regression
+from torchls.data.internal import Encoding, Features
+
+
+class FeatureFit:
+    """Encodes the features, and gives the ids without ratings their rows.
+
+    The model must have all the features' ids. The rules of the encoding come from those that have
+    ratings, so an id gets the same row whether it is given now or added later.
+    """
+
+    def __init__(self, side: Side, features: Features, model: MatrixFactorization) -> None:
+        self._side, self._model, counts = side, model, model._seen.counts(side)
+        rows, order = model._ids(side).rows(features.ids).sort()
+        rated = counts[rows] > 0
+        self._encoding = Encoding.learned(features.taken(order[rated]))
+        matrix = self._encoding.encode(features.taken(order))
+        self.matrix = matrix.placed(rows, len(counts)).to(model.scale)
+        self._unrated = rows[~rated].to(model.scale.device)
+
+        # An id without ratings is to be like those whose ratings will come, not like the many
+        # that nobody rates. The weights add up to the number of rows that they are worth.
+        shares = newcomer_shares(torch.zeros_like(counts).index_copy_(0, rows, counts[rows]))
+        self._newcomers = Regression(
+            self.matrix.after(self.matrix.dense.new_ones(len(counts), 1)),
+            shares / shares.square().numpy().sum(),
+            1 + model.rank,
+        )
+
+    def publish(self, coefficients: Tensor) -> None:
+        """`coefficients` give the features' share in the centers of the rows that have ratings."""
+        model, side = self._model, self._side
+        to_rows = self._newcomers.most_likely(as_table(model._table(side)))
+        guesses = self._newcomers.matrix.times(to_rows).index_select(0, self._unrated)
+        model._set_rows(side, self._unrated, guesses)
+        part = SideFeatures.of(side)(
+            self._encoding.rules, coefficients.clone(), to_rows, self.matrix.times(coefficients)
+        )
+        model._attach(part)
+
+
+def feature_fits(
+    features: dict[Side, Features], model: MatrixFactorization
+) -> dict[Side, FeatureFit]:
+    return {side: FeatureFit(side, own, model) for side, own in features.items()}
