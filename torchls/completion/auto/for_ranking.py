@@ -1,13 +1,137 @@
-"""The search for the best recommender of clicks."""
+"""The search for the best recommender of clicks.
+
+Settings are found at a low rank, where a fit is cheap, and then corrected as the rank rises.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
 
 from torchls.completion.auto.scope import Scope
-from torchls.completion.auto.search import Search, scaling
-from torchls.completion.trainers import ImplicitALS
+from torchls.completion.auto.search import Search, along, scaling
+from torchls.completion.models.parts.neighbors import Rule
+from torchls.completion.trainers import EASE, ImplicitALS, ItemKNN
 from torchls.completion.training import Trainer
+from torchls.data import Ratings
 
 FALLBACK = ImplicitALS()
 
 
+class _Limits(NamedTuple):
+    """The sums of work are in multiplications, for one epoch of a trial."""
+
+    tuned_work: float  # up to which a rank gets its settings corrected
+    most_work: float
+    rank_on_any_data: int  # which is allowed however much work it is
+
+
+_LIMITS = (_Limits(0, 2.5e10, 128), _Limits(8e10, 4e11, 256), _Limits(1e12, 4e12, 1024))
+_FIRST_RANK, _TRIAL_EPOCHS, _LAST_EPOCHS = 128, 4, 6
+_LEAST_GAIN = 0.001  # for which a step is taken
+_CLEAR_GAIN = 0.01  # which the luck of the best of some dozen trials does not explain
+_FAR_BEHIND = 0.05  # which no tuning makes up
+
+# Small and dense data like light weights, and large and sparse data heavy ones.
+_STARTS = (
+    {},
+    {"alpha": 8.0, "reg": 32.0, "reg_per_rating": 0.4, "popularity": 0.1, "activity": 0.1},
+    {"alpha": 32.0, "reg": 64.0, "reg_per_rating": 0.6, "popularity": 0.2, "activity": 0.2},
+)
+_NEIGHBORS = along("neighbors", [0.0, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0])
+_REG = scaling(1.6, "reg")
+_STRENGTH = scaling(2, "alpha", "reg", "reg_per_rating")  # alone, each would undo the other
+_REG_PER_RATING = scaling(2, "reg_per_rating")
+_POPULARITY = along("popularity", [0.0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.7])
+_ACTIVITY = along("activity", [0.0, 0.1, 0.2, 0.35, 0.5, 0.75, 1.0])
+
+
 def choose(search: Search, scope: Scope) -> Trainer:
-    start = ImplicitALS(rank=min(256, scope.highest_rank), epochs=6)
-    return search.climb(start, [scaling(2, "alpha", "reg"), scaling(2, "reg")])
+    factors = _with_best_rank(search, scope, _at_first_rank(search, scope))
+    best = search.best([factors, *_item_to_item(search, scope, factors)])
+    plain = ImplicitALS(rank=min(256, scope.highest_rank))
+    has_a_chance = scope.effort.level or search.gain(best, over=_start(scope, 0)) < 3 * _FAR_BEHIND
+    if has_a_chance and search.gain(best, over=plain) < _CLEAR_GAIN:
+        return plain
+    if best is not factors:
+        return best
+    if len(scope.whole) > 2 * len(scope.sample):  # more data bears a higher rank than a sample does
+        factors = replace(factors, rank=max(factors.rank, _highest_rank(scope)))
+    return replace(factors, epochs=max(factors.epochs, _LAST_EPOCHS))
+
+
+def _start(scope: Scope, number: int) -> ImplicitALS:
+    rank, neighbors = (
+        min(_FIRST_RANK, scope.highest_rank),
+        2.0 * number * _has_room_for_links(scope),
+    )
+    return ImplicitALS(rank=rank, epochs=_TRIAL_EPOCHS, neighbors=neighbors, **_STARTS[number])
+
+
+def _at_first_rank(search: Search, scope: Scope) -> ImplicitALS:
+    best = search.best(_start(scope, number) for number in range(len(_STARTS)))
+    links = [_NEIGHBORS] if _has_room_for_links(scope) else []
+    moves = [*links, _STRENGTH, _REG, _POPULARITY]
+    if scope.effort.level:
+        moves += [_ACTIVITY, _REG_PER_RATING, *links]
+    for _ in range(max(scope.effort.level, 1)):
+        best = search.climb(best, moves, _LEAST_GAIN)
+    return best
+
+
+def _with_best_rank(search: Search, scope: Scope, best: ImplicitALS) -> ImplicitALS:
+    first, limits = best, _LIMITS[scope.effort.level]
+    highest, splits = _highest_rank(scope), len(list(search.splits()))
+    links = [_NEIGHBORS] if _has_room_for_links(scope) else []
+    rank = min(4 * best.rank, highest)
+    while best.rank < rank <= highest:
+        is_cheap = splits * _work(scope.sample, rank) <= limits.tuned_work
+        moves = [*links, _REG, _STRENGTH] if is_cheap else links
+        higher = search.climb(replace(best, rank=rank), moves, 2 * _LEAST_GAIN)
+        gain = search.gain(higher, over=best)
+        best, rank = higher if gain > _LEAST_GAIN else best, 2 * rank
+        if gain < _CLEAR_GAIN / 2:
+            break
+    if best is first:
+        best = search.climb(best, [along("rank", [8, 16, 32, 64, best.rank])], _LEAST_GAIN)
+    if 4 * splits * _work(scope.sample, best.rank) <= limits.tuned_work:
+        best = search.climb(best, [along("epochs", [_TRIAL_EPOCHS, 8, 16])], _LEAST_GAIN)
+    return best
+
+
+def _item_to_item(search: Search, scope: Scope, rival: Trainer) -> list[Trainer]:
+    """Those that can be afforded, tuned if they have a chance."""
+    items, candidates = scope.whole.num_items, []
+    if _has_room_for_links(scope):
+        moves = [
+            along("popularity", [0.0, 0.15, 0.3, 0.5, 0.7]),
+            along("activity", [0.0, 0.5, 1.0]),
+        ]
+        candidates.append((ItemKNN(popularity=0.3), [*moves, along("k", [50, 200])]))
+    if items**3 / 2 <= _LIMITS[scope.effort.level].most_work / 2 and 2 * items**2 <= scope.numbers:
+        candidates.append((EASE(), [scaling(2.5, "reg")]))
+    return [
+        search.climb(start, moves, _LEAST_GAIN)
+        for start, moves in candidates
+        if search.gain(start, over=rival) > -_FAR_BEHIND
+    ]
+
+
+def _highest_rank(scope: Scope) -> int:
+    """A power of two, unless memory allows less than the first rank."""
+    ratings, limits, rank = scope.whole, _LIMITS[scope.effort.level], _FIRST_RANK
+    most = min(scope.highest_rank, 2 * min(ratings.num_users, ratings.num_items))
+    while 2 * rank <= most and (
+        2 * rank <= limits.rank_on_any_data or _work(ratings, 2 * rank) <= limits.most_work
+    ):
+        rank *= 2
+    return min(rank, scope.highest_rank)
+
+
+def _work(ratings: Ratings, rank: int) -> int:
+    """Of an epoch: turning the tables, passes over scattered factors, and two eigenbases."""
+    rows = ratings.num_users + ratings.num_items
+    return 2 * rows * rank**2 + 40 * len(ratings) * rank + 20 * rank**3
+
+
+def _has_room_for_links(scope: Scope) -> bool:
+    """A link is two numbers, and they may take a quarter of the memory."""
+    return 8 * min(Rule().k, scope.whole.num_items) * scope.whole.num_items <= scope.numbers
