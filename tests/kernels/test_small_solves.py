@@ -36,6 +36,10 @@ def test_every_size_and_layout(instruction_set, dtype, tolerance):
             solved = small_solves.solve(M, ridge, factors, b, c, precise, skips_r=False)
             for ours, theirs in zip(solved, expected, strict=True):
                 assert_near(ours, theirs, tolerance)
+        r = small_solves.solve(M, ridge, factors, None, c, False, skips_r=False)[0]
+        assert_near(
+            r, block_solution(M.double(), ridge.double(), 0 * expected[0], c.double())[0], tolerance
+        )
 
 
 def test_condition_is_that_of_unit_columns(instruction_set):

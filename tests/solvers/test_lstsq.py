@@ -273,7 +273,6 @@ def test_unchecked_nan_stays_in_its_member(method):
         ({"b": None}, InputError, "b must be a tensor"),
         ({"A": randn(6)}, ShapeError, "A must have shape"),
         ({"A": [[1.0]]}, InputError, "must be a tensor"),
-        ({"A": randn(2, 6, 3) * 1j}, InputError, "complex"),
         ({"b": torch.empty(2, 6, device="meta")}, InputError, "on meta"),
         ({"weights": randn(5)}, ShapeError, "weights must have shape"),
         ({"weights": torch.tensor([[1.0] * 6, [-1.0] * 6])}, InputError, "negative.*index 1"),

@@ -46,9 +46,14 @@ def operator(name: str, empty_like: Callable[..., Any]) -> Callable[[Function], 
     return register
 
 
+def is_reverse_only() -> bool:
+    """Whether neither forward mode nor a `torch.func` transform is at work."""
+    return forward_ad._current_level < 0 and not torch._C._are_functorch_transforms_active()
+
+
 def _is_traceable(arguments: Sequence[Any], is_tensor: Sequence[bool]) -> bool:
     """Sparse tensors, forward mode and `torch.func` run between two graphs."""
-    if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
+    if not is_reverse_only():
         return False
     return all(
         value is None or (isinstance(value, Tensor) and value.layout == torch.strided)
@@ -86,7 +91,7 @@ def _register(
             isinstance(value, Tensor) and type(value) not in (Tensor, torch.nn.Parameter)
             for value in arguments
         )
-        if is_traced and forward_ad._current_level < 0:
+        if is_traced and is_reverse_only():
             return _Traced.apply((forward, backward, function), *arguments)
         return run(*arguments)
 

@@ -5,9 +5,10 @@ from torch import Tensor
 
 from torchls._core.autodiff import on_plain_tensor
 from torchls._core.checks import check_number
+from torchls._core.operators import operator
 from torchls._core.tensor_checks import check_finite, check_matrix, check_shape, refuse
 from torchls.errors import InputError, ShapeError
-from torchls.nn._ridge import RidgeModule
+from torchls.nn._ridge import RidgeModule, method_for
 from torchls.solvers import lstsq
 from torchls.solvers.internal import like, promote
 
@@ -65,54 +66,81 @@ class FoldIn(RidgeModule):
             mask: like `ratings`; True or 1 where there is a rating. Default: where it is not NaN.
             items: like `ratings`; each rating's row of `item_factors`, or -1 for padding.
         """
-        [item_factors] = promote(item_factors=item_factors)
-        check_matrix("item_factors", item_factors)
-        if item_factors.ndim != 2 or len(item_factors) == 0:
-            shape = tuple(item_factors.shape)
-            raise ShapeError(f"item_factors must have shape (num_items, rank), not {shape}")
-        ratings = like("ratings", ratings, item_factors)
-        items = self._item_rows(items, ratings, len(item_factors))
-        rated = self._rated(mask, ratings) & (items >= 0)
-        counts = rated.sum(-1)
-        if self._check and counts.numel() and not counts.is_meta:
-            longest = on_plain_tensor(lambda plain: int(plain.max()), counts)
-            places = rated.byte().argsort(dim=-1, descending=True, stable=True)[..., :longest]
-            ratings, items, rated = (part.gather(-1, places) for part in (ratings, items, rated))
-
-        factors = torch.nn.functional.embedding(items.clamp_min(0), item_factors)
-        factors, ratings = factors.where(rated.unsqueeze(-1), 0), ratings.where(rated, 0)
-        if self._check:
-            check_finite("item_factors", factors)
-            check_finite("ratings", ratings, dims=1)
-        ridge = self.ridge
-        if self._ridge_per_rating:
-            ridge = ridge + self._ridge_per_rating * counts.to(ratings.dtype)
-        return lstsq(factors, ratings, ridge=ridge, check=self._check).solution
+        settings = *self._ridge_arguments(), self._ridge_per_rating, self._check
+        return _fold_in(item_factors, ratings, mask, items, *settings)
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, ridge_per_rating={self._ridge_per_rating}"
 
-    def _item_rows(self, items: Tensor | None, ratings: Tensor, num_items: int) -> Tensor:
-        if items is None:
-            check_shape("ratings", ratings, num_items)
-            return torch.arange(num_items, device=ratings.device).expand_as(ratings)
-        _check_matches("items", items, ratings)
-        if items.dtype not in (torch.int32, torch.int64):
-            raise InputError(f"items must be int32 or int64 row numbers, not {items.dtype}")
-        if self._check:
-            outside = ((items < -1) | (items >= num_items)).any(-1)
-            remedy = f"use rows from 0 to {num_items - 1}, and -1 for padding"
-            refuse(outside, InputError, "an item is out of range", remedy)
-        return items
 
-    def _rated(self, mask: Tensor | None, ratings: Tensor) -> Tensor:
-        if mask is None:
-            return ~ratings.isnan()
-        _check_matches("mask", mask, ratings)
-        if self._check and mask.dtype != torch.bool:
-            fractional = ((mask != 0) & (mask != 1)).any(-1)
-            refuse(fractional, InputError, "mask is not all 0 and 1", "lstsq takes weights")
-        return mask != 0
+def _empty_factors(item_factors: Tensor, ratings: Tensor, *_: object) -> Tensor:
+    item_factors, ratings = _read(item_factors, ratings)
+    return ratings.new_empty(*ratings.shape[:-1], item_factors.shape[-1])
+
+
+@operator("fold_in", _empty_factors)
+def _fold_in(
+    item_factors: Tensor,
+    ratings: Tensor,
+    mask: Tensor | None,
+    items: Tensor | None,
+    learned_ridge: Tensor | None,
+    ridge: float,
+    ridge_per_rating: float,
+    check: bool,
+) -> Tensor:
+    item_factors, ratings = _read(item_factors, ratings)
+    items = _item_rows(items, ratings, len(item_factors), check)
+    rated = _rated(mask, ratings, check) & (items >= 0)
+    counts = rated.sum(-1)
+    if check and counts.numel() and not counts.is_meta:
+        longest = on_plain_tensor(lambda plain: int(plain.max()), counts)
+        places = rated.byte().argsort(dim=-1, descending=True, stable=True)[..., :longest]
+        ratings, items, rated = (part.gather(-1, places) for part in (ratings, items, rated))
+
+    factors = torch.nn.functional.embedding(items.clamp_min(0), item_factors)
+    factors, ratings = factors.where(rated.unsqueeze(-1), 0), ratings.where(rated, 0)
+    if check:
+        check_finite("item_factors", factors)
+        check_finite("ratings", ratings, dims=1)
+    penalty = ridge if learned_ridge is None else learned_ridge
+    if ridge_per_rating:  # any positive penalty gives zeros to a user with no ratings
+        penalty = penalty + ridge_per_rating * counts.clamp_min(1).to(ratings.dtype)
+    method = method_for(ridge + ridge_per_rating > 0, check)
+    return lstsq(factors, ratings, method, penalty, check=check).solution
+
+
+def _read(item_factors: Tensor, ratings: Tensor) -> tuple[Tensor, Tensor]:
+    [item_factors] = promote(item_factors=item_factors)
+    check_matrix("item_factors", item_factors)
+    if item_factors.ndim != 2 or item_factors.shape[0] == 0:
+        shape = tuple(item_factors.shape)
+        raise ShapeError(f"item_factors must have shape (num_items, rank), not {shape}")
+    return item_factors, like("ratings", ratings, item_factors)
+
+
+def _item_rows(items: Tensor | None, ratings: Tensor, num_items: int, check: bool) -> Tensor:
+    if items is None:
+        check_shape("ratings", ratings, num_items)
+        return torch.arange(num_items, device=ratings.device).expand_as(ratings)
+    _check_matches("items", items, ratings)
+    if items.dtype not in (torch.int32, torch.int64):
+        raise InputError(f"items must be int32 or int64 row numbers, not {items.dtype}")
+    if check:
+        outside = ((items < -1) | (items >= num_items)).any(-1)
+        remedy = f"use rows from 0 to {num_items - 1}, and -1 for padding"
+        refuse(outside, InputError, "an item is out of range", remedy)
+    return items
+
+
+def _rated(mask: Tensor | None, ratings: Tensor, check: bool) -> Tensor:
+    if mask is None:
+        return ~ratings.isnan()
+    _check_matches("mask", mask, ratings)
+    if check and mask.dtype != torch.bool:
+        fractional = ((mask != 0) & (mask != 1)).any(-1)
+        refuse(fractional, InputError, "mask is not all 0 and 1", "lstsq takes weights")
+    return mask != 0
 
 
 def _check_matches(name: str, tensor: Tensor, ratings: Tensor) -> None:

@@ -9,10 +9,12 @@ from torch import Tensor
 
 from torchls._core.checks import check_choice
 from torchls.errors import InputError
-from torchls.nn._ridge import RidgeModule
+from torchls.nn._ridge import RidgeModule, method_for
 from torchls.nn._targets import is_vector
 from torchls.solvers import LstsqResult, lstsq, two_sided_lstsq
 from torchls.solvers.internal import unmistakable
+
+_CHOOSE_A_METHOD = ("method", "rcond", "rank", "norm_ratio")
 
 
 class LeastSquares(RidgeModule):
@@ -69,7 +71,12 @@ class LeastSquares(RidgeModule):
         is_stated = is_single is not None and self._multi_output is not None
         if is_stated:
             b = unmistakable(b.unsqueeze(-1) if is_single else b, A)
-        solution = self._solver(A, b, *args, **self._settings() | kwargs).solution
+        settings = self._settings() | kwargs
+        is_dense = isinstance(A, Tensor) and A.layout == torch.strided
+        leaves_choice = not args and not any(name in settings for name in _CHOOSE_A_METHOD)
+        if self._solver is lstsq and is_dense and leaves_choice and "ridge" not in kwargs:
+            settings["method"] = method_for(self._initial_ridge > 0, settings.get("check", True))
+        solution = self._solver(A, b, *args, **settings).solution
         return solution.squeeze(-1) if is_stated and is_single else solution
 
     def extra_repr(self) -> str:

@@ -177,7 +177,9 @@ class RecursiveLeastSquares(PreciseModule):
     def _solve(self, triangle: Tensor, targets: Tensor) -> Tensor:
         """`lstsq` with the rank tolerance of a tall matrix, whose rounding the triangle shares."""
         tall = triangle[:1].expand(_MANY_ROWS, -1)
-        return factor(triangle, None, Options(check=self._check), tall).solve(targets).x
+        return (
+            factor(triangle, None, Options(check=self._check, computed=True), tall).solve(targets).x
+        )
 
     def _refit(self, triangle: Tensor, projected: Tensor, outside: Tensor, added: int) -> None:
         """Buffers are replaced, not written to, so earlier predictions can still backpropagate."""

@@ -41,5 +41,15 @@ class RidgeModule(PreciseModule):
         if self.log_ridge is not None:
             nn.init.constant_(self.log_ridge, math.log(self._initial_ridge))
 
+    def _ridge_arguments(self) -> tuple[Tensor | None, float]:
+        """For an operator, which takes tensors and numbers apart: the learned and first ridge."""
+        ridge = self.ridge
+        return (ridge if isinstance(ridge, Tensor) else None), self._initial_ridge
+
     def extra_repr(self) -> str:
         return f"ridge={self._initial_ridge}, learn_ridge={self.log_ridge is not None}"
+
+
+def method_for(is_positive: bool, check: bool) -> str:
+    """A positive ridge leaves no rank to decide, so without checks no value need be read."""
+    return "cholesky" if is_positive and not check else "auto"

@@ -1,21 +1,26 @@
 """A ridge regression fitted inside the forward pass, for few-shot learning."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from torchls._core.autodiff import full_precision
+from torchls._core.autodiff import any_set
 from torchls._core.checks import check_choice, check_integer
+from torchls._core.operators import operator
 from torchls._core.tensor_checks import (
     broadcast_batch,
+    check_finite,
     check_matrices,
     check_shape,
     refuse,
 )
 from torchls.errors import InputError, ShapeError
-from torchls.nn._ridge import RidgeModule
+from torchls.nn._ridge import RidgeModule, method_for
+from torchls.nn._scores import scores
 from torchls.nn._targets import is_vector
 from torchls.solvers import lstsq
-from torchls.solvers.internal import as_columns, as_weights, like, promote, unmistakable
+from torchls.solvers.internal import Columns, as_columns, as_weights, like, promote, unmistakable
 
 
 class RidgeHead(RidgeModule):
@@ -67,7 +72,6 @@ class RidgeHead(RidgeModule):
         self._bias, self._num_classes, self._check = bias, num_classes, check
         self._multi_output = multi_output
 
-    @full_precision
     def forward(
         self,
         support_x: Tensor,
@@ -77,52 +81,96 @@ class RidgeHead(RidgeModule):
         weights: Tensor | None = None,
     ) -> Tensor:
         """The predictions. `weights` (*, n) weigh the support examples; 0 marks padding."""
-        support_x, query_x = promote(support_x=support_x, query_x=query_x)
-        check_matrices(self._check, support_x=support_x, query_x=query_x)
-        check_shape("query_x", query_x, support_x.shape[-1])
-        y, is_single = self._targets(support_y, support_x)
-        broadcast_batch(
-            support_x=support_x.shape[:-2], support_y=y.shape[:-2], query_x=query_x.shape[:-2]
-        )
-        y = unmistakable(y, support_x)
-
-        intercept: Tensor | float = 0.0
-        if self._bias:
-            shares = self._shares(weights, support_x)
-            centre, intercept = shares @ support_x, shares @ y
-            support_x, query_x, y = support_x - centre, query_x - centre, y - intercept
-        fit = lstsq(support_x, y, ridge=self.ridge, weights=weights, check=self._check)
-        predictions = query_x @ fit.solution + intercept
-        return predictions.squeeze(-1) if is_single else predictions
+        settings = self._bias, self._num_classes, self._multi_output, self._check
+        return _predict(support_x, support_y, query_x, weights, *self._ridge_arguments(), *settings)
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, bias={self._bias}, num_classes={self._num_classes}"
 
-    def _targets(self, y: Tensor, x: Tensor) -> tuple[Tensor, bool]:
-        """y as (*, n, k) in the dtype of x, and whether the output should drop k."""
-        targets = like("support_y", y, x)
-        if self._num_classes is None:
-            is_single = is_vector("support_y", y, x.shape, self._multi_output)
-            if is_single and not y.is_floating_point():
-                raise InputError(
-                    "support_y holds integers; give the layer num_classes if they are labels, or "
-                    "pass floats to regress on them"
-                )
-            matrix = unmistakable(targets.unsqueeze(-1) if is_single else targets, x)
-            return as_columns("support_y", matrix, x.shape, self._check).matrix, is_single
-        if y.is_floating_point() or y.shape[-1:] != x.shape[-2:-1]:
-            raise ShapeError(
-                f"with num_classes, support_y must be integer labels of shape (*, {x.shape[-2]}), "
-                f"not {y.dtype} of shape {tuple(y.shape)}"
-            )
-        one_hot = y.unsqueeze(-1) == torch.arange(self._num_classes, device=y.device)
-        if self._check:
-            remedy = f"number the classes from 0 to {self._num_classes - 1}"
-            refuse(~one_hot.any(-1).all(-1), InputError, "a label is out of range", remedy)
-        return one_hot.to(x.dtype), False
 
-    def _shares(self, weights: Tensor | None, x: Tensor) -> Tensor:
-        """Each support example's part (*, 1, n) in a mean."""
-        row = x.new_ones(1, x.shape[-2]) if weights is None else as_weights(weights, x, False).mT
-        total = row.sum(-1, keepdim=True)
-        return row / total.masked_fill(total == 0, 1)
+def _empty_predictions(*arguments: Any) -> Tensor:
+    support_x, support_y, query_x, weights, *_, num_classes, multi_output, _ = arguments
+    x, y, query = _read(support_x, support_y, query_x, num_classes, multi_output, check=False)
+    batches = {"support_x": x, "support_y": y.matrix, "query_x": query}
+    if weights is not None:
+        batches["weights"] = as_weights(weights, x, check=False)
+    batch = broadcast_batch(**{name: matrix.shape[:-2] for name, matrix in batches.items()})
+    return y.shaped_alike(x.new_empty(*batch, query.shape[-2], y.matrix.shape[-1]))
+
+
+@operator("ridge_head", _empty_predictions)
+def _predict(
+    support_x: Tensor,
+    support_y: Tensor,
+    query_x: Tensor,
+    weights: Tensor | None,
+    learned_ridge: Tensor | None,
+    ridge: float,
+    bias: bool,
+    num_classes: int | None,
+    multi_output: bool | None,
+    check: bool,
+) -> Tensor:
+    x, targets, query = _read(support_x, support_y, query_x, num_classes, multi_output, check)
+    y = targets.matrix
+    if check:
+        check_finite("support_x", x)
+    if bias:
+        shares = _shares(weights, x)
+        centre, intercept = shares @ x, shares @ y
+        x, query, y = x - centre, query - centre, y - intercept
+    penalty = ridge if learned_ridge is None else learned_ridge
+    fit = lstsq(x, y, method_for(ridge > 0, check), penalty, weights, check=check)
+    predictions = scores(query, fit.solution)
+    # The predictions inherit any NaN or infinity in the queries, and are far fewer.
+    if check and any_set(~predictions.sum().isfinite()):
+        check_finite("query_x", query_x)
+    return targets.shaped_alike(predictions + intercept if bias else predictions)
+
+
+def _read(
+    support_x: Tensor,
+    support_y: Tensor,
+    query_x: Tensor,
+    num_classes: int | None,
+    multi_output: bool | None,
+    check: bool,
+) -> tuple[Tensor, Columns, Tensor]:
+    """The three in one dtype, with the targets as a matrix."""
+    x, query = promote(support_x=support_x, query_x=query_x)
+    check_matrices(False, support_x=x, query_x=query)
+    check_shape("query_x", query, x.shape[-1])
+    y = like("support_y", support_y, x)
+    if num_classes is None:
+        is_single = is_vector("support_y", y, x.shape, multi_output)
+        if is_single and not support_y.is_floating_point():
+            raise InputError(
+                "support_y holds integers; give the layer num_classes if they are labels, or "
+                "pass floats to regress on them"
+            )
+        y = unmistakable(y.unsqueeze(-1) if is_single else y, x)
+        y = as_columns("support_y", y, x.shape, check).matrix
+    else:
+        y, is_single = _one_hot(support_y, x, num_classes, check), False
+    broadcast_batch(support_x=x.shape[:-2], support_y=y.shape[:-2], query_x=query.shape[:-2])
+    return x, Columns(unmistakable(y, x), is_single), query
+
+
+def _one_hot(labels: Tensor, x: Tensor, num_classes: int, check: bool) -> Tensor:
+    if labels.is_floating_point() or labels.shape[-1:] != x.shape[-2:-1]:
+        raise ShapeError(
+            f"with num_classes, support_y must be integer labels of shape (*, {x.shape[-2]}), "
+            f"not {labels.dtype} of shape {tuple(labels.shape)}"
+        )
+    one_hot = labels.unsqueeze(-1) == torch.arange(num_classes, device=labels.device)
+    if check:
+        remedy = f"number the classes from 0 to {num_classes - 1}"
+        refuse(~one_hot.any(-1).all(-1), InputError, "a label is out of range", remedy)
+    return one_hot.to(x.dtype)
+
+
+def _shares(weights: Tensor | None, x: Tensor) -> Tensor:
+    """Each support example's part (*, 1, n) in a mean."""
+    row = x.new_ones(1, x.shape[-2]) if weights is None else as_weights(weights, x, False).mT
+    total = row.sum(-1, keepdim=True)
+    return row / total.masked_fill(total == 0, 1)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchls._core.tensor_checks import same_shape
 from torchls.errors import ShapeError
 
 
@@ -20,14 +21,12 @@ def is_vector(name: str, b: Tensor, shape: Sequence[int], multi_output: bool | N
                 f"not {tuple(b.shape)}"
             )
         return not multi_output
-    if b.ndim < 2 or b.shape != shape[:-1]:
+    if b.ndim < 2 or not same_shape(b.shape, shape[:-1]):
         return b.ndim == 1
+    if torch.compiler.is_compiling():
+        return True
     batches = zip(b.shape[:-2], shape[1:-2], strict=True)
-    if (
-        not torch.compiler.is_compiling()
-        and b.shape[-2] == rows
-        and all(one == other or 1 in (one, other) for one, other in batches)
-    ):
+    if b.shape[-2] == rows and all(one == other or 1 in (one, other) for one, other in batches):
         warnings.warn(
             f"{name} of shape {tuple(b.shape)} is ambiguous: it is read as one target for each "
             f"row of each batch member, but could be {rows} targets for each row, shared by the "

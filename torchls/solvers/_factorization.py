@@ -180,17 +180,18 @@ class Factorization:
 
 def factor(matrix: Matrix, ridge: Tensor | None, options: Options, template: Tensor) -> System:
     """Factor `matrix`, or its transpose if wide. `template` has its shape, dtype and device."""
-    method, settings = METHODS[options.method], options.settings(template)
+    method, settings = METHODS[options.method], options.settings(template, ridge is not None)
     tall = matrix.mT if settings.transposed else matrix
-    limits = {options.rcond, options.rank, options.norm_ratio} - {None}
     if isinstance(tall, Tensor):
         # Three methods see NaN and infinity in something far smaller than A.
-        if options.check and (limits or options.method not in ("auto", "cholesky", "sketch")):
+        sees_nan = options.method in ("auto", "cholesky", "sketch") and not options.truncates
+        if options.check and not sees_nan:
             check_finite("A", tall)
         if tall.numel() == 0:
             method = EMPTY
-        elif limits and options.method in ("auto", "svd"):
-            tall, factors = truncate(tall, ridge, settings, options.rank, options.norm_ratio)
+        elif options.truncates:
+            limits = options.rank, options.norm_ratio, options.paired
+            tall, factors = truncate(tall, ridge, settings, *limits)
             return System(METHODS["svd"], settings, tall, ridge, factors)
     like = [] if isinstance(tall, Tensor) else [template.new_zeros(1, 1)]
     factors = Factors(*untracked(method.factorize, tall, ridge, settings, *like))

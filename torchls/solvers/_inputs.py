@@ -15,6 +15,7 @@ from torchls._core.tensor_checks import (
     check_tensors,
     check_vectors,
     refuse,
+    same_shape,
 )
 from torchls.errors import InputError, NonFiniteError, ShapeError
 
@@ -60,15 +61,14 @@ def as_columns(name: str, b: Tensor, shape: tuple[int, ...], check: bool) -> Col
     if not isinstance(b, Tensor):
         raise InputError(f"{name} must be a tensor, not {type(b).__name__}")
     rows = shape[-2]
-    is_vector = b.ndim == 1 or b.shape == shape[:-1]
+    is_vector = b.ndim == 1 or same_shape(b.shape, shape[:-1])
     matrix = b.unsqueeze(-1) if is_vector else b
     if matrix.ndim < 2 or matrix.shape[-2] != rows:
         raise ShapeError(
             f"{name} has shape {tuple(b.shape)}, but needs {rows} rows: pass a vector of shape "
             f"{tuple(shape[:-1])} or a matrix of shape (*, {rows}, k)"
         )
-    if matrix.shape[:-2] != shape[:-2]:
-        broadcast_batch(**{"A": shape[:-2], name: matrix.shape[:-2]})
+    broadcast_batch(**{"A": shape[:-2], name: matrix.shape[:-2]})
     if check:
         check_finite(name, matrix)
     return Columns(matrix, is_vector)

@@ -1,15 +1,22 @@
 """Ordinary, weighted and ridge least squares."""
 
+from typing import Any
+
+import torch
 from torch import Tensor
 
 from torchls._core.autodiff import full_precision
+from torchls._core.operators import operator
+from torchls._core.tensor_checks import broadcast_batch, check_matrix
+from torchls.solvers._complex import ComplexFactorization, any_complex, real_part
 from torchls.solvers._factorization import Factorization
+from torchls.solvers._inputs import as_columns, as_weights, like_solution, promote
 from torchls.solvers._operator import LinearOperator
 from torchls.solvers._options import Options
-from torchls.solvers._result import LstsqResult
+from torchls.solvers._result import LstsqResult, direct_result
+from torchls.solvers._small import solve_at_once
 
 
-@full_precision
 def lstsq(
     A: Tensor | LinearOperator,
     b: Tensor,
@@ -31,7 +38,7 @@ def lstsq(
     A may be tall or wide, and of any rank. The rank is decided on columns scaled to unit length;
     with a ridge it is that of the regularized problem, normally min(n, p). The solution is
     differentiable in A, b, `ridge` and `weights` while the rank stays constant. Mixed dtypes are
-    promoted, to at least float32. Complex input is refused.
+    promoted, to at least float32. A dense A and b may be complex.
 
     Args:
         A: a dense tensor; or one sparse matrix (torch or SciPy) or `LinearOperator`.
@@ -70,8 +77,14 @@ def lstsq(
         >>> fit.solution.round(decimals=4), fit.rank
         (tensor([1., 1.]), tensor(1))
     """
-    options = Options(method, rcond, rank, norm_ratio, precise, tolerance, max_steps, check, start)
-    return Factorization(A, ridge, weights, options, b)._solve(b, start)
+    is_plain = weights is rcond is rank is norm_ratio is tolerance is max_steps is start is None
+    if is_plain and method == "auto" and not torch.compiler.is_compiling():
+        fit = solve_at_once(A, b, ridge, precise)
+        if fit is not None:
+            return fit
+    ridges = (ridge, 0.0) if isinstance(ridge, Tensor) else (None, ridge)
+    settings = method, rcond, rank, norm_ratio, precise, tolerance, max_steps, check
+    return LstsqResult(*_solve(A, b, weights, start, *ridges, *settings))
 
 
 @full_precision
@@ -99,4 +112,44 @@ def factorize(
         torch.Size([5])
     """
     options = Options(method, rcond, rank, norm_ratio, precise, tolerance, max_steps, check)
-    return Factorization(A, ridge, weights, options)
+    return (ComplexFactorization if any_complex(A) else Factorization)(A, ridge, weights, options)
+
+
+def _empty_result(*arguments: Any) -> tuple[Tensor, ...]:
+    given_A, given_b, weights, start, ridges, *_ = arguments
+    A, b = promote(A=real_part(given_A), b=real_part(given_b))
+    check_matrix("A", A)
+    columns = as_columns("b", b, A.shape, check=False)
+    parts = {
+        "A": A,
+        "b": columns.matrix,
+        "weights": A if weights is None else as_weights(weights, A, check=False),
+        "ridge": A if ridges is None else ridges[..., None, None],
+        "start": A if start is None else like_solution("start", real_part(start), A, columns),
+    }
+    batch = broadcast_batch(**{name: part.shape[:-2] for name, part in parts.items()})
+    dtype = A.dtype.to_complex() if any_complex(given_A, given_b) else A.dtype
+    solution = A.new_empty(*batch, A.shape[-1], columns.matrix.shape[-1], dtype=dtype)
+    return (*direct_result(columns.shaped_alike(solution), A.new_empty(batch, dtype=torch.int64)),)
+
+
+@operator("lstsq", _empty_result)
+def _solve(
+    A: Tensor,
+    b: Tensor,
+    weights: Tensor | None,
+    start: Tensor | None,
+    ridges: Tensor | None,
+    ridge: float,
+    method: str,
+    rcond: float | None,
+    rank: int | None,
+    norm_ratio: float | None,
+    precise: bool,
+    tolerance: float | None,
+    max_steps: int | None,
+    check: bool,
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    options = Options(method, rcond, rank, norm_ratio, precise, tolerance, max_steps, check, start)
+    kind = ComplexFactorization if any_complex(A, b) else Factorization
+    return kind(A, ridge if ridges is None else ridges, weights, options, b)._solve(b, start)

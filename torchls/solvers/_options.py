@@ -11,13 +11,18 @@ from torchls._core.tensor_checks import rank_tolerance
 from torchls.errors import InputError
 from torchls.solvers._methods import METHODS
 from torchls.solvers._operator import Matrix
-from torchls.solvers._system.conditioning import default_cutoff
+from torchls.solvers._system.conditioning import can_widen, default_cutoff, stored_cutoff
 from torchls.solvers._system.interface import Factors, Settings, constant_rank
 
 
 @dataclass(frozen=True)
 class Options:
-    """The arguments of `lstsq` that say how to solve, as opposed to what."""
+    """The arguments of `lstsq` that say how to solve, as opposed to what.
+
+    Attributes:
+        computed: A came from long sums in its dtype, so its rank is no surer than their rounding.
+        paired: A stands for a complex matrix, and has each singular value twice.
+    """
 
     method: str = "auto"
     rcond: float | None = None
@@ -28,10 +33,22 @@ class Options:
     max_steps: int | None = None
     check: bool = True
     start: Tensor | None = None
+    computed: bool = False
+    paired: bool = False
 
-    def settings(self, A: Tensor) -> Settings:
+    @property
+    def truncates(self) -> bool:
+        limits = self.rcond, self.rank, self.norm_ratio
+        return self.method in ("auto", "svd") and limits != (None, None, None)
+
+    def settings(self, A: Tensor, has_ridge: bool = False) -> Settings:
+        method = METHODS[self.method]
+        # The methods that need full rank refuse in A's own dtype, unless a ridge provides it.
+        widen = can_widen(A) and (method.any_rank or has_ridge)
+        widen &= not (method.iterative or self.truncates or self.computed)
+        cutoff = stored_cutoff(A) if widen else default_cutoff(A)
         return Settings(
-            cutoff=default_cutoff(A) if self.rcond is None else rank_tolerance(A, self.rcond),
+            cutoff=cutoff if self.rcond is None else rank_tolerance(A, self.rcond),
             equilibrate=self.rcond is None,
             transposed=A.shape[-2] < A.shape[-1],
             precise=self.precise,
@@ -39,6 +56,7 @@ class Options:
             may_read=(self.check or self.method == "auto") and not A.is_meta,
             tolerance=self.tolerance,
             max_steps=self.max_steps,
+            widen=widen,
         )
 
     def checked(self, matrix: Matrix) -> "Options":

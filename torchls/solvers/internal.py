@@ -2,5 +2,5 @@
 
 # ruff: noqa: F401
 from torchls.solvers._factorization import factor
-from torchls.solvers._inputs import as_columns, as_weights, like, promote, unmistakable
+from torchls.solvers._inputs import Columns, as_columns, as_weights, like, promote, unmistakable
 from torchls.solvers._options import Options

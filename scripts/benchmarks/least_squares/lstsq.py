@@ -1,11 +1,13 @@
 """`torchls.lstsq` beside torch and SciPy: speed, and correct digits on NIST's certified problems.
 
-scripts/benchmark lstsq [--nist FOLDER] [--only tall batched backward] [--rounds 3]
+scripts/benchmark lstsq [--nist FOLDER] [--only tall batched backward small head] [--rounds 3]
 """
 
 import argparse
+import itertools
 import math
 from fractions import Fraction
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -53,6 +55,53 @@ def time_backward(rounds: int) -> None:
         rounds,
     )
     report("forward and backward, 20,000 x 50, float32", times["ours"], "torch", times["torch"])
+
+
+def time_small(rounds: int) -> None:
+    """Each round makes many calls, and the times are for one."""
+    shapes = {(8, 3): 2000, (100, 5): 2000, (1000, 50): 200, (4096, 64, 16): 2}
+    for shape, calls in shapes.items():
+        A, b = random_problem(*shape, dtype=torch.float32)
+        torch.testing.assert_close(torchls.lstsq(A, b).solution, torch.linalg.lstsq(A, b).solution)
+        rivals = {"torchls": torchls.lstsq, "torch": torch.linalg.lstsq}
+        times = race({name: partial(repeat, calls, f, A, b) for name, f in rivals.items()}, rounds)
+        what = " x ".join(map(str, shape)) + ", float32"
+        report(what, times["torchls"] / calls, "torch", times["torch"] / calls)
+
+
+def repeat(calls: int, function, *arguments) -> None:
+    for _ in range(calls):
+        function(*arguments)
+
+
+def time_head(rounds: int) -> None:
+    """256 episodes of 25 supports and 640 features, against the quicker order of the products."""
+
+    def dual(x, y):
+        return torch.linalg.solve(x @ x.mT + torch.eye(25), y)
+
+    rivals = {
+        "torchls": torchls.nn.RidgeHead(1.0),
+        "by coefficients": lambda x, y, query: query @ (x.mT @ dual(x, y)),
+        "by kernel": lambda x, y, query: query @ x.mT @ dual(x, y),
+    }
+
+    def gradients(head, x, y, query):
+        return torch.autograd.grad(head(x, y, query).square().sum(), (x, query))
+
+    torch.manual_seed(0)
+    y = torch.eye(5).repeat(256, 5, 1)
+    for kind, queries in itertools.product(["independent", "correlated"], [15, 75]):
+        features = torch.randn(256, 25 + queries, 640)
+        if kind == "correlated":
+            features = torch.randn(256, 1, 640).relu() + 0.02 * features
+        x, query = (part.contiguous().requires_grad_() for part in features.split([25, queries], 1))
+        times = race(
+            {name: partial(gradients, f, x, y, query) for name, f in rivals.items()}, rounds
+        )
+        ours, peer = times.pop("torchls"), min(times, key=times.get)
+        what = f"RidgeHead and backward, {kind} features, {queries} queries"
+        report(what, ours, f"the dual solve {peer}", times[peer])
 
 
 def read_nist(path: Path) -> tuple[torch.Tensor, torch.Tensor, np.ndarray]:
@@ -107,6 +156,8 @@ def main() -> None:
         "tall": lambda rounds: time_solves("200,000 x 200, float64", (200_000, 200), rounds),
         "batched": lambda rounds: time_solves("4,096 of 64 x 16, float64", (4096, 64, 16), rounds),
         "backward": time_backward,
+        "small": time_small,
+        "head": time_head,
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--nist", type=Path, help="the folder of NIST's linear regression files")

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.linalg import solve_triangular
+from torch.linalg import solve_triangular, vector_norm
 
 from torchls._core.tensors import column_scales, identity, largest_entries, leading, take_columns
 from torchls.linalg import pivoted_qr
-from torchls.solvers._system.conditioning import mean_condition, solve_error
+from torchls.solvers._system.conditioning import in_working_dtype, mean_condition, solve_error
 from torchls.solvers._system.interface import Factors, Settings, with_ridge_rows
 
 
@@ -37,6 +37,7 @@ def factorize_with(
     settings: Settings,
 ) -> Factors:
     """Factors from `reveal(scaled matrix, cutoff)`."""
+    matrix, ridge = in_working_dtype(matrix, ridge, settings)
     rows, columns = matrix.shape[-2:]
     stacked = with_ridge_rows(matrix, ridge)
     scales_rows = settings.transposed and settings.equilibrate
@@ -53,11 +54,21 @@ def factorize_with(
         right = take_columns(right, order)
     triangle = pad_with_identity(triangle, kept)
     inverse = solve_triangular(triangle, right, upper=True, left=False)
-    condition = mean_condition(column_scales(stacked).mT * inverse).clamp_min(1)
+    inverse = column_scales(stacked).mT * inverse
+    condition = mean_condition(inverse).clamp_min(1)
 
     if not (settings.may_read and kept.all()):
-        noise = 16 * torch.finfo(matrix.dtype).eps * condition.clamp_max(64)
+        eps = torch.finfo(torch.float32 if settings.widen else matrix.dtype).eps
+        noise = 16 * eps * condition.clamp_max(64)
+        refactors = settings.widen and not settings.transposed
+        if refactors:
+            # Nearly dependent columns blur the null space. Dropping that much calls for new
+            # factors, of the directions that remain.
+            noise = noise.maximum(eps * vector_norm(inverse, dim=-1, keepdim=True))
         right = _remove_null_part(right, null.flip(-1), ~kept.flip(-1), scales, noise)
+        if refactors:
+            left, triangle = torch.linalg.qr(stacked @ right)
+            triangle = pad_with_identity(triangle, kept)
     left = left[..., :rows, :] * kept
     error = solve_error(condition, columns)
     return Factors(rank[..., None, None], left, triangle, right, condition, error)

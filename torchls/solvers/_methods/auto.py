@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchls._core.tensors import identity
 from torchls.solvers._methods import cholesky, qr, svd
+from torchls.solvers._system.conditioning import in_working_dtype
 from torchls.solvers._system.interface import Factors, Settings
 
 
@@ -13,6 +14,7 @@ def factorize(matrix: Tensor, ridge: Tensor | None, settings: Settings) -> Facto
     factors, usable = cholesky.attempt(matrix, ridge, settings)
     if matrix.is_meta or usable.all():
         return factors
+    matrix, ridge = in_working_dtype(matrix, ridge, settings)
     return _redo(
         factors, usable, matrix, lambda pick: _orthogonal(pick(matrix), pick(ridge), settings)
     )

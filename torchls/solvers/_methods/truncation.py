@@ -18,6 +18,7 @@ def truncate(
     settings: Settings,
     rank: int | None,
     norm_ratio: float | None,
+    paired: bool,
 ) -> tuple[Tensor, Factors]:
     """The best approximation of a tall matrix that meets every given limit, and its factors."""
     U, values, V = untracked(thin_svd, matrix)
@@ -29,6 +30,8 @@ def truncate(
             remedy = "leave out norm_ratio"
             refuse(values[..., 0] == 0, InputError, "A is zero, so it has no norm ratio", remedy)
         count = torch.minimum(count, _count_for_ratio(values, norm_ratio))
+    if paired:  # the two copies of a complex matrix's singular value stay together
+        count = count + count % 2
 
     kept = leading(count, values.shape[-1])
     truncated = matrix - (matrix @ V) @ (trailing_projector(matrix, values, V, kept) @ V.mT)

@@ -23,7 +23,7 @@ def precise_arithmetic(matrix: Tensor) -> Arithmetic:
     # With so few bits in each slice, a dot product of slices is exact in any order of summation
     # (Ozaki, Ogita, Oishi and Rump's error-free splitting).
     bits = (51 - max(matrix.shape[-2:]).bit_length()) // 2
-    scales = _power_of_two(matrix)
+    scales = power_of_two(matrix)
     slices = _split(matrix / scales, bits)
     transposed = [part.mT for part in slices]
     return (
@@ -47,7 +47,7 @@ def _precise_sum(dtype: torch.dtype, *terms: Tensor | None) -> Tensor:
 def _sliced_product(slices: list[Tensor], columns: Tensor, bits: int) -> list[Tensor]:
     """Two exact terms, and a third so small that its rounding does not matter."""
     high, middle, low = slices
-    scales = _power_of_two(columns)
+    scales = power_of_two(columns)
     columns = columns / scales
     first, second, third = _split(columns, bits)
     by_high = (high @ torch.cat([first, second, third], -1)).tensor_split(3, -1)
@@ -66,7 +66,7 @@ def _split(values: Tensor, bits: int) -> list[Tensor]:
     return [*slices, values]
 
 
-def _power_of_two(matrix: Tensor) -> Tensor:
+def power_of_two(matrix: Tensor) -> Tensor:
     """For each column, the power of two that brings its largest entry between 1 and 2."""
-    largest = largest_entries(matrix, -2)
+    largest = largest_entries(matrix, -2).clamp_min(torch.finfo(matrix.dtype).tiny)
     return largest / (2 * torch.frexp(largest).mantissa)

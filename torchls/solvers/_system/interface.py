@@ -23,6 +23,8 @@ from torchls._core.tensors import concatenate, identity
 class Factors(NamedTuple):
     """The pseudo-inverse of [M; sqrt(ridge) I], as `right @ inverse(triangle) @ left.mT`.
 
+    They may be in float64 for an M in float32; see `Settings.widen`.
+
     Attributes:
         rank: (*, 1, 1), int64; -1 if the method does not find it.
         left: (*, m, q), the rows that belong to M. None if it was never formed.
@@ -64,6 +66,7 @@ class Settings:
         may_read: Python may branch on values, although that makes a GPU wait.
         answer_only: only x is wanted, or r if `transposed`. The other may come back with no rows.
         for_derivative: the last digits are not worth a longer call.
+        widen: M is float32, and is factored in float64 where float32 would not do.
     """
 
     cutoff: float
@@ -76,6 +79,7 @@ class Settings:
     for_derivative: bool = False
     tolerance: float | None = None
     max_steps: int | None = None
+    widen: bool = False
 
 
 class Method(NamedTuple):

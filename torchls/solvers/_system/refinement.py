@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
-from torchls._core.tensors import thin_product
+from torchls._core.tensors import concatenate, thin_product
+from torchls.kernels import small_solves
 from torchls.solvers._system.conditioning import solve_error
-from torchls.solvers._system.extra_precision import Arithmetic, precise_arithmetic
+from torchls.solvers._system.extra_precision import Arithmetic, power_of_two, precise_arithmetic
 from torchls.solvers._system.interface import Factors, Settings, Solved
 
 # Up to this many multiplications, a product costs less than the call that makes it.
@@ -28,14 +29,100 @@ def solve(
     c: Tensor | None,
     settings: Settings,
 ) -> Solved:
-    """r and x from the factors, then corrected together (Björck): a large r costs no accuracy."""
+    """r and x from the factors, refined. All of it is done in the factors' dtype."""
     columns = max(side.shape[-1] for side in (b, c) if side is not None)
-    precise, steps = _plan(matrix, factors, columns, settings)
-    skips_r = settings.answer_only and not settings.transposed and steps == 0
-    r, x = apply_factors(matrix, factors, b, c, skips_r)
-    if steps == 0 or factors.error is None:
-        return Solved(r, x)
+    dtype = matrix.dtype
+    working = dtype if factors.error is None else factors.error.dtype
+    skips_r = settings.answer_only and not settings.transposed
+    may_polish = settings.may_read and not settings.for_derivative
+    precise = settings.precise or (may_polish and is_cheap_to_polish(matrix, columns))
+    if working == torch.float64 and _is_for_kernel(matrix, ridge, factors, b, c, columns):
+        assert factors.right is not None and factors.condition is not None
+        inverse = factors.right, factors.condition
+        return Solved(*small_solves.solve(matrix, ridge, inverse, b, c, precise, skips_r))
 
+    matrix, ridge, b, c = (
+        part if part is None else part.to(working) for part in (matrix, ridge, b, c)
+    )
+    unit = _unit(factors, b, c)
+    b, c = (side if side is None else side / unit for side in (b, c))
+    precise, steps = (
+        _plan(factors, dtype, matrix.shape[-1], precise, settings) if columns else (False, 0)
+    )
+    r, x = apply_factors(matrix, factors, b, c, skips_r and steps == 0)
+    if steps:
+        r, x = _refine(matrix, ridge, factors, b, c, r, x, precise, steps)
+    return Solved((r * unit).to(dtype), (x * unit).to(dtype))
+
+
+def is_cheap_to_polish(matrix: Tensor, columns: int) -> bool:
+    """Small problems in float64 get extra-precise residuals unasked, as they cost so little."""
+    return matrix.dtype == torch.float64 and matrix.numel() * columns <= _SMALL_PRODUCT
+
+
+def _is_for_kernel(
+    matrix: Tensor,
+    ridge: Tensor | None,
+    factors: Factors,
+    b: Tensor | None,
+    c: Tensor | None,
+    columns: int,
+) -> bool:
+    is_cholesky = factors.left is None and factors.triangle is None
+    if not (is_cholesky and columns and factors.rank.shape[:-2] == matrix.shape[:-2]):
+        return False
+    return small_solves.suits(matrix, ridge, b, c, factors.right, factors.condition, sides=columns)
+
+
+def _unit(factors: Factors, b: Tensor | None, c: Tensor | None) -> Tensor:
+    """For each column, the size of r. In that unit M'r can neither underflow nor overflow."""
+    parts = [
+        part for part in (b, c if c is None else to_coordinates(factors, c)) if part is not None
+    ]
+    return power_of_two(parts[0] if len(parts) == 1 else concatenate(parts, -2))
+
+
+def _plan(
+    factors: Factors, dtype: torch.dtype, size: int, precise: bool, settings: Settings
+) -> tuple[bool, int]:
+    """Whether to use extra-precise residuals, and for how many steps, for a result in `dtype`.
+
+    They are used unasked where half the digits are at stake: the error of a least-squares solution
+    grows as condition^2. With factors wider than `dtype`, plain residuals are precise enough.
+    """
+    if factors.condition is None or factors.error is None or factors.error.numel() == 0:
+        return False, 0
+    is_widened = factors.error.dtype != dtype
+    if not settings.may_read:
+        return (False, 1 + precise) if is_widened else (precise, _BLIND_STEPS[precise])
+    improvable = factors.error < _HOPELESS_ERROR
+    eps = torch.finfo(dtype).eps
+    condition = factors.condition.where(improvable, 1)
+    precise = precise or (not is_widened and condition.max().item() > eps**-0.25)
+
+    # Each step multiplies the error by `factors.error`. Plain residuals can only match QR.
+    if precise or is_widened:
+        goal = torch.full_like(condition, eps**1.5 if precise else eps / 16)
+    else:
+        goal = 1.5 * solve_error(condition, size)
+    solves = (goal.log() / factors.error.log()).where(improvable, 1).max().ceil()
+    return precise and not is_widened, min(max(int(solves) - 1, 0), _MOST_STEPS)
+
+
+def _refine(
+    matrix: Tensor,
+    ridge: Tensor | None,
+    factors: Factors,
+    b: Tensor | None,
+    c: Tensor | None,
+    r: Tensor,
+    x: Tensor,
+    precise: bool,
+    steps: int,
+) -> tuple[Tensor, Tensor]:
+    """Corrects r and x together (Björck), so that a large residual costs no accuracy."""
+    assert factors.error is not None
+    improvable = factors.error < _HOPELESS_ERROR
     times, transposed_times, total = precise_arithmetic(matrix) if precise else _plain(matrix)
     for _ in range(steps):
         # By how much (r, x) misses each equation. If r was computed as b - Mx, the first holds.
@@ -44,36 +131,9 @@ def solve(
         r_step, x_step = apply_factors(
             matrix, factors, first, total(c, penalty, *transposed_times(-r))
         )
-        taken = (factors.error < _HOPELESS_ERROR) & x_step.sum(
-            -2, keepdim=True
-        ).isfinite()  # M'r can overflow
+        taken = improvable & x_step.sum(-2, keepdim=True).isfinite()  # M'r can overflow
         r, x = torch.where(taken, r + r_step, r), torch.where(taken, x + x_step, x)
-    return Solved(r, x)
-
-
-def _plan(matrix: Tensor, factors: Factors, columns: int, settings: Settings) -> tuple[bool, int]:
-    """Whether to use extra-precise residuals, and for how many steps.
-
-    They are used unasked where they are cheap (small problems in float64), and where half
-    the digits are at stake: the error of a least-squares solution grows as condition^2.
-    """
-    work = matrix.numel() * columns
-    if work == 0 or factors.condition is None or factors.error is None:
-        return False, 0
-    if not settings.may_read:
-        return settings.precise, _BLIND_STEPS[settings.precise]
-    improvable = factors.error < _HOPELESS_ERROR
-    eps = torch.finfo(factors.error.dtype).eps
-    condition = factors.condition.where(improvable, 1)
-    is_cheap = work <= _SMALL_PRODUCT and matrix.dtype == torch.float64
-    polish = is_cheap and not settings.for_derivative
-    precise = settings.precise or polish or condition.max().item() > eps**-0.25
-
-    # Each step multiplies the error by `factors.error`. Plain residuals can only match QR.
-    of_qr = solve_error(condition, matrix.shape[-1])
-    goal = torch.full_like(of_qr, eps**1.5) if precise else 1.5 * of_qr
-    solves = (goal.log() / factors.error.log()).where(improvable, 1).max().ceil()
-    return precise, min(max(int(solves) - 1, 0), _MOST_STEPS)
+    return r, x
 
 
 def apply_factors(

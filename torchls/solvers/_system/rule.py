@@ -125,7 +125,8 @@ class System:
             if c is not None:
                 pairs.append((self._solve_by_rule(c=v).r, self._null_part(c, r, x)))
         left, right = (torch.cat(parts, -1) for parts in zip(*pairs, strict=True))
-        return left @ right.mT
+        # A wide A is M transposed, and autograd would copy a gradient that is laid out otherwise.
+        return (right @ left.mT).mT if self.settings.transposed else left @ right.mT
 
     def _may_lack_rank(self) -> bool:
         """The factors' layout often rules that out, with no need to read a value."""

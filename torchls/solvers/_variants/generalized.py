@@ -1,19 +1,29 @@
 """Least squares with correlated errors."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchls._core.autodiff import full_precision, untracked
 from torchls._core.checks import check_choice
+from torchls._core.tensor_checks import check_shape
 from torchls._core.tensors import identity
 from torchls.errors import InputError, RankError
+from torchls.solvers._complex import (
+    any_complex,
+    complex_columns,
+    real_columns,
+    real_matrix,
+    real_part,
+)
 from torchls.solvers._inputs import dense_problem
 from torchls.solvers._methods import METHODS, qr
 from torchls.solvers._options import Options
 from torchls.solvers._result import LstsqResult
 from torchls.solvers._system import System
+from torchls.solvers._system.conditioning import widened
 from torchls.solvers._variants import elliptic
 from torchls.solvers._variants.reduction import (
     finish,
@@ -38,6 +48,8 @@ def generalized_lstsq(
 ) -> LstsqResult:
     """The shortest x that minimises `e' inverse(covariance) e + ridge |x|^2`, with e = Ax - b.
 
+    A, b and the covariance may be complex, and the covariance is then Hermitian.
+
     Args:
         A: (*, n, p).
         b: (*, n) or (*, n, k), read as by `lstsq`.
@@ -55,6 +67,11 @@ def generalized_lstsq(
     check_choice("method", method, [*METHODS, *_ELLIPTIC])
     if (covariance is None) == (precision is None):
         raise InputError("pass either a covariance or a precision")
+    if any_complex(A, b, covariance, precision):
+        name, matrix = (
+            ("precision", precision) if covariance is None else ("covariance", covariance)
+        )
+        return _of_complex(A, b, name, matrix, method=method, ridge=ridge, check=check)
     A, columns, covariance, precision = dense_problem(
         A, b, check, covariance=covariance, precision=precision
     )
@@ -67,9 +84,20 @@ def generalized_lstsq(
                 raise InputError(f"ridge does not apply to method={method!r}; use method='auto'")
             system = _elliptic_system(_ELLIPTIC[method], A, root, check)
             return finish(system.solve(root @ columns.matrix).x, columns)
-        A, b = root @ A, root @ columns.matrix
+        A, b = ((widened(root) @ widened(part)).to(A.dtype) for part in (A, columns.matrix))
     fit = solve_columns(A, b, method=method, ridge=ridge, check=check)
     return fit._replace(solution=columns.shaped_alike(fit.solution))
+
+
+def _of_complex(A: Tensor, b: Tensor, name: str, matrix: Any, **options: Any) -> LstsqResult:
+    real_A, real_b, real = dense_problem(
+        real_part(A), real_part(b), False, **{name: real_part(matrix)}
+    )
+    check_shape(name, real, A.shape[-2], A.shape[-2])
+    columns = real_columns(b, real_b, real_A)
+    fit = generalized_lstsq(real_matrix(A), columns.matrix, **{name: real_matrix(matrix)} | options)
+    solution = columns.shaped_alike(complex_columns(fit.solution))
+    return fit._replace(solution=solution, rank=fit.rank // 2)
 
 
 def _precision_root(

@@ -9,7 +9,7 @@ from torchls._core.tensors import column_scales, concatenate
 from torchls.linalg import pivoted_qr
 from torchls.solvers._inputs import Columns, as_scalars, dense_problem, promote
 from torchls.solvers._result import LstsqResult
-from torchls.solvers._system.conditioning import default_cutoff
+from torchls.solvers._system.conditioning import stored_cutoff, widened
 from torchls.solvers._variants.reduction import finish, full_rank_system, solve_columns
 from torchls.solvers._variants.restricted import best_among_fits
 
@@ -59,8 +59,9 @@ def basic_lstsq(A: Tensor, b: Tensor, *, check: bool = True) -> LstsqResult:
         check: refuse bad values.
     """
     A, columns = dense_problem(A, b, check)
-    scaled = A.detach() / column_scales(A.detach())
-    _, _, permutation, rank = pivoted_qr(scaled, rcond=default_cutoff(A), check=False)
+    wide = widened(A.detach())
+    scaled = wide / column_scales(wide)
+    _, _, permutation, rank = pivoted_qr(scaled, rcond=stored_cutoff(A), check=False)
     chosen = (permutation.argsort(-1) < rank.unsqueeze(-1)).unsqueeze(-2)
     fit = solve_columns(A * chosen, columns.matrix, method="cod", check=check)
     return finish(fit.solution * chosen.mT, columns, rank)

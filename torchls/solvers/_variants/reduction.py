@@ -13,6 +13,7 @@ from torchls.solvers._lstsq import lstsq
 from torchls.solvers._options import Options
 from torchls.solvers._result import LstsqResult, direct_result
 from torchls.solvers._system import System
+from torchls.solvers._system.conditioning import widened
 from torchls.solvers._system.shared_matrix import SharedMatrix
 
 
@@ -25,7 +26,7 @@ def full_rank_system(A: Tensor, check: bool, cause: str, remedy: str) -> System:
     """A, factored, if its columns are independent. Unchecked, other members will give NaN."""
     if A.shape[-2] < A.shape[-1]:
         raise RankError(f"{cause}; {remedy}")
-    system = factor(A, None, Options("auto" if check else "qr", check=check), A)
+    system = factor(A, None, Options("auto" if check else "qr", check=check, computed=True), A)
     if check:
         refuse(system.factors.rank[..., 0, 0] < A.shape[-1], RankError, cause, remedy)
     return system
@@ -47,7 +48,9 @@ def square_root(name: str, matrix: Tensor, size: int, check: bool) -> Tensor:
 def whitened(A: Tensor, b: Tensor, covariance: Tensor, check: bool) -> tuple[Tensor, Tensor]:
     """A and the matrix b in units in which the errors are uncorrelated."""
     lower = square_root("covariance", covariance, A.shape[-2], check)
-    return solve_triangle(lower, A, upper=False), solve_triangle(lower, b, upper=False)
+    # In float32 the rounding of these sums could hide a dependency among the columns.
+    A, b = (solve_triangle(widened(lower), widened(part), upper=False) for part in (A, b))
+    return A.to(lower.dtype), b.to(lower.dtype)
 
 
 def finish(solution: Tensor, b: Columns, rank: Tensor | None = None) -> LstsqResult:

@@ -8,12 +8,12 @@ from torch import Tensor
 
 from torchls._core.autodiff import full_precision, is_tracked, variation
 from torchls._core.tensor_checks import broadcast_batch, refuse, screened
-from torchls._core.tensors import identity
+from torchls._core.tensors import column_scales, identity, leading
 from torchls.errors import InputError, NoSolutionError, ShapeError
 from torchls.solvers._inputs import as_scalars, as_weights, dense_problem, like, unmistakable
 from torchls.solvers._lstsq import factorize
-from torchls.solvers._methods.svd import thin_svd
-from torchls.solvers._system.conditioning import default_cutoff
+from torchls.solvers._methods.svd import count_above, thin_svd
+from torchls.solvers._system.conditioning import default_cutoff, stored_cutoff, widened
 
 
 class RidgePath(NamedTuple):
@@ -51,7 +51,7 @@ def ridge_path(
 ) -> RidgePath:
     """`lstsq(A, b, ridge=ridge)` and its exact leave-one-out error for each ridge, by one SVD.
 
-    Columns are not rescaled. If gradients are recorded, they cost a factorization for each ridge.
+    If gradients are recorded, they cost a factorization for each ridge.
 
     Args:
         A: (*, n, p).
@@ -76,7 +76,8 @@ def ridge_path(
         refuse(~weights[..., 0].any(-1), InputError, "no row has any weight", remedy)
     A, b, weights = (part.unsqueeze(-3) for part in (A, columns.matrix, weights))
 
-    fits = _by_one_svd(A.detach(), b.detach(), ridges.detach(), weights.detach())
+    wide = (widened(part.detach()) for part in (A, b, ridges, weights))
+    fits = _Fits._make(part.to(A.dtype) for part in _by_one_svd(*wide, stored_cutoff(A)))
     if is_tracked(A, b, ridges, weights):
         pairs = zip(fits, _by_factorizations(A, b, ridges, weights, check), strict=True)
         fits = _Fits._make(value + variation(tracked) for value, tracked in pairs)
@@ -92,11 +93,13 @@ def ridge_path(
     return RidgePath(shaped(fits.solutions), error, shaped(held_out), leverage)
 
 
-def _by_one_svd(A: Tensor, b: Tensor, ridges: Tensor, weights: Tensor) -> _Fits:
+def _by_one_svd(A: Tensor, b: Tensor, ridges: Tensor, weights: Tensor, cutoff: float) -> _Fits:
     multipliers = weights.sqrt()
-    U, values, V = thin_svd(multipliers * A)
-    cutoff = default_cutoff(A)
-    values = values.masked_fill(values <= cutoff * values[..., :1], 0).unsqueeze(-1)
+    U, values, V = thin_svd(weighted := multipliers * A)
+    # As in `lstsq` the rank is that of unit columns, but for what this SVD cannot resolve.
+    scaled = thin_svd(values.unsqueeze(-1) * V.mT / column_scales(weighted))[1]
+    rank = count_above(scaled, cutoff).minimum(count_above(values, default_cutoff(A)))
+    values = (values * leading(rank, values.shape[-1])).unsqueeze(-1)
     damped = torch.hypot(values, ridges.sqrt())
     gains = (values / damped / damped).masked_fill(damped == 0, 0)
     left_over = (ridges.sqrt() / damped).square().masked_fill(damped == 0, 1)

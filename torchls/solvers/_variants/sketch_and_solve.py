@@ -15,7 +15,7 @@ from torchls.linalg import Sketch, quantize, randomized_svd
 from torchls.linalg.internal import SAMPLING_KINDS
 from torchls.solvers._factorization import Factorization
 from torchls.solvers._inputs import dense_problem, unmistakable
-from torchls.solvers._lstsq import factorize
+from torchls.solvers._options import Options
 from torchls.solvers._result import LstsqResult, direct_result
 from torchls.solvers._system.conditioning import default_cutoff
 
@@ -94,7 +94,7 @@ def sketched_lstsq(
 
 
 def _solve_tall(A: Tensor, sketched_b: Tensor, S: Sketch, check: bool) -> LstsqResult:
-    factored = factorize(S @ A, check=check)
+    factored = _factor_sketch(S @ A, check)
     if check and any_set(factored.rank < A.shape[-1]):
         refuse(
             _has_lost_rank(A.detach(), S, factored),
@@ -103,6 +103,10 @@ def _solve_tall(A: Tensor, sketched_b: Tensor, S: Sketch, check: bool) -> LstsqR
             'raise size, or use kind="hadamard" or "leverage", which keep lone rows',
         )
     return factored.solve(sketched_b)
+
+
+def _factor_sketch(sketched: Tensor, check: bool) -> Factorization:
+    return Factorization(sketched, 0.0, None, Options(check=check, computed=True))
 
 
 def _has_lost_rank(A: Tensor, S: Sketch, factored: Factorization) -> Tensor:
@@ -115,7 +119,7 @@ def _has_lost_rank(A: Tensor, S: Sketch, factored: Factorization) -> Tensor:
 
 
 def _solve_wide(A: Tensor, b: Tensor, S: Sketch, check: bool) -> LstsqResult:
-    factored = factorize((S @ A.mT).mT, check=check)
+    factored = _factor_sketch((S @ A.mT).mT, check)
     if check:
         cause = "the rows of the wide A are dependent, or became so in its sketch"
         refuse(factored.rank < A.shape[-2], RankError, cause, "raise size, or use lstsq")

@@ -3,6 +3,9 @@
 
 #include "simd.h"
 
+// Inlined into one large function, these loops would run out of registers.
+#define TORCHLS_APART __attribute__((noinline))
+
 namespace torchls {
 namespace {
 
@@ -22,6 +25,38 @@ struct PreciseSum {
     }
 };
 
+template <class T, int... lane>
+TORCHLS_INLINE Doubles load_as_doubles(const T* from, std::integer_sequence<int, lane...>) {
+    return Doubles{from[lane]...};
+}
+
+// Swaps the lanes of a whose number has the bit `step` with the other lanes of b.
+template <int step, int... lane>
+TORCHLS_INLINE void exchange(Doubles& a, Doubles& b, std::integer_sequence<int, lane...>) {
+    const Doubles new_a = shuffle<double, (lane & step ? kStep + lane - step : lane)...>(a, b);
+    b = shuffle<double, (lane & step ? kStep + lane : lane + step)...>(a, b);
+    a = new_a;
+}
+
+template <int step = 1>
+TORCHLS_INLINE void transpose(Doubles (&square)[kStep]) {
+    TORCHLS_UNROLL
+    for (int i = 0; i < kStep; ++i) {
+        if (!(i & step)) exchange<step>(square[i], square[i | step], Lanes<double>{});
+    }
+    if constexpr (2 * step < kStep) transpose<2 * step>(square);
+}
+
+template <class T>
+TORCHLS_INLINE void transpose_square(const T* from, Index from_step, double* to, Index to_step) {
+    Doubles square[kStep];
+    TORCHLS_UNROLL
+    for (int i = 0; i < kStep; ++i) square[i] = load_as_doubles(from + i * from_step, Lanes<double>{});
+    transpose(square);
+    TORCHLS_UNROLL
+    for (int i = 0; i < kStep; ++i) store(to + i * to_step, square[i]);
+}
+
 struct Columns {
     double* entries;
     Index rows, count, height;  // each column is filled up with zeros to `height`
@@ -30,15 +65,16 @@ struct Columns {
     Index filled() const { return round_up(rows, kStep); }
 
     template <class T>
-    void read(const T* __restrict matrix, bool transposed) const {
+    TORCHLS_APART void read(const T* __restrict matrix, bool transposed) const {
         if (transposed) {
             for (Index j = 0; j < count; ++j) std::copy_n(matrix + j * rows, rows, column(j));
             return;
         }
         Index i = 0;
-        for (; i + kStep <= rows; i += kStep) {
-            for (Index j = 0; j < count; ++j) {
-                store(column(j) + i, gather(matrix + i * count + j, Lanes<double>{}));
+        for (; count >= kStep && i + kStep <= rows; i += kStep) {
+            for (Index next = 0; next < count; next += kStep) {
+                const Index j = std::min(next, count - kStep);  // the last square may overlap
+                transpose_square(matrix + i * count + j, count, column(j) + i, height);
             }
         }
         for (; i < rows; ++i) {
@@ -60,7 +96,7 @@ struct Columns {
     }
 
     // result += M'y
-    void add_transposed_product(const double* y, double* result) const {
+    TORCHLS_APART void add_transposed_product(const double* y, double* result) const {
         for (Index j = 0; j < count; j += 4) {
             const double* from[4] = {column(j), or_last(j + 1), or_last(j + 2), or_last(j + 3)};
             Doubles sums[4] = {};
@@ -73,7 +109,7 @@ struct Columns {
     }
 
     // y -= Mx, for an x that is filled up with zeros.
-    void subtract_product(const double* x, double* y) const {
+    TORCHLS_APART void subtract_product(const double* x, double* y) const {
         for (Index j = 0; j < count; j += 4) {
             const double* from[4] = {column(j), or_last(j + 1), or_last(j + 2), or_last(j + 3)};
             const double factors[4] = {x[j], x[j + 1], x[j + 2], x[j + 3]};
@@ -89,15 +125,9 @@ struct Columns {
 private:
     const double* or_last(Index j) const { return column(std::min(j, count - 1)); }
 
-    template <class T, int... lane>
-    TORCHLS_INLINE Doubles gather(const T* top, std::integer_sequence<int, lane...>) const {
-        return __builtin_convertvector((typename VectorOf<T, kStep>::type{top[lane * count]...}),
-                                       Doubles);
-    }
-
     // Three rows and four columns of M'M, from rows `first` to `last` of M.
-    TORCHLS_INLINE void add_tile(double* gram, Index width, Index i, Index j, Index first,
-                                 Index last) const {
+    TORCHLS_APART void add_tile(double* gram, Index width, Index i, Index j, Index first,
+                                Index last) const {
         const double* left[3] = {column(i), or_last(i + 1), or_last(i + 2)};
         const double* right[4] = {column(j), or_last(j + 1), or_last(j + 2), or_last(j + 3)};
         Doubles tile[3][4] = {};

@@ -32,8 +32,8 @@ public:
           defect_(x_ + width_),
           step_(defect_ + width_),
           pivot_row_(step_ + width_) {
-        for (Index j = 0; j < q_ + 3; ++j) std::fill(M_.column(j) + s_.rows, M_.column(j + 1), 0.0);
-        std::fill_n(inverse_, (q_ + 6) * width_, 0.0);
+        for (Index j = 0; j < q_; ++j) std::fill(M_.column(j) + s_.rows, M_.column(j + 1), 0.0);
+        std::fill(b_, workspace + s_.workspace(), 0.0);
     }
 
     // False if the normal equations cannot be trusted, or the solution is not finite.
@@ -56,7 +56,7 @@ public:
 
 private:
     // Finds the inverse of L, where LL' = M'M + ridge I, and the mean condition number.
-    bool factor() {
+    TORCHLS_APART bool factor() {
         std::fill_n(inverse_, q_ * width_, 0.0);
         M_.add_gram(inverse_, width_);
         for (Index j = 0; j < q_; ++j) {
