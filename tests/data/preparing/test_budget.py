@@ -84,6 +84,23 @@ def test_files_read_alike(small_pieces, kind):
     assert_same_with_a_budget(log(**KINDS[kind]), bad_lines="skip")
 
 
+FORMATS = {
+    "tiny.csv": "user,item,rating\na,x,1\na,x,2\nb,x,3\n",
+    "quantities.csv": "customer,product,quantity\na,x,6\na,x,4\nb,y,1\na,x,-1\n",
+    "netflix.txt": "1:\n7,3,2005-09-06\n8,5,2005-05-13\n2:\n7,4,2005-10-19\n",
+    "lines.jsonl": '{"user": 1, "item": "x", "rating": 2}\n{"user": 2, "item": "y", "rating": 3}\n',
+    "matrix.mtx": "%%MatrixMarket matrix coordinate real general\n5 4 2\n1 2 3.5\n3 1 1\n",
+}
+
+
+@pytest.mark.parametrize("budget", [1, "4TB"])
+@pytest.mark.parametrize("name", FORMATS)
+def test_a_small_file_of_any_format_fits_in_one_piece(tmp_path, monkeypatch, name, budget):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / name).write_text(FORMATS[name])
+    assert outcome(name, "a", memory_budget=budget) == outcome(name, "b")
+
+
 def test_ratings_and_prepared_files_can_be_split_within_a_budget(small_pieces):
     ratings = synthetic_ratings(300, 50, 900)
     ratings = Ratings(

@@ -92,7 +92,7 @@ class SpilledRatings(Ratings):
         return any(has_repeats(piece["user_rows"], piece["item_rows"]) for piece in pieces)
 
     def _in_file_order(self, kept: Table) -> Table:
-        folder, size = self._scratch
+        folder, size = self._scratch.folder, min(self._scratch.piece, len(self))
         pieces = (kept.read(block) for block in blocks(len(kept["position"]), size))
         numbered = ((piece["position"] // size, piece) for piece in pieces)
         ordered = Table(folder)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from torchls.data._converting.arrays import blocks
+from torchls.data._converting.arrays import BLOCK, blocks
 from torchls.data._converting.options import Options
 from torchls.data._ids import Ids, factorize_integers
 from torchls.data._preparing.disk_arrays import DiskArray
@@ -43,7 +43,9 @@ class _SpilledIds(IdColumn):
     def finish(self) -> tuple[Ids, Any]:
         numbers, rows = self._numbers, DiskArray(self._scratch.folder, np.int32)
         del self._numbers  # its file goes on return
-        pieces = list(blocks(len(numbers), self._scratch.piece))
+        # Ids alone take little room, and short pieces of them would seem scattered, which is slow.
+        size = max(self._scratch.piece, min(4 * self._scratch.piece, BLOCK))
+        pieces = list(blocks(len(numbers), size))
         if self._numbering is not None:
             ids, row_of_code = self._numbering.finish()
             for piece in pieces:
