@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.optimize
 import torch
 
 import torchls
@@ -131,3 +132,34 @@ def test_accuracy_on_movietweetings(public_data, trainer, bound):
     ratings = torchls.read_ratings(public_data("movietweetings") / "ratings.dat")
     train, test = ratings._divide(np.random.RandomState(0).rand(len(ratings)) < 0.1)
     assert trainer.fit(train).evaluate(test)["rmse"] < bound
+
+
+@pytest.mark.parametrize("place", PLACES)
+def test_nonnegative_rows_are_scipy_s_and_stay_so_in_a_saved_model(place, tmp_path):
+    train, _ = small_split()
+    settings = {"biases": False, "standardize": False, "reg": 2.0, "dtype": torch.float64}
+    torchls.ALS(rank=5, epochs=3, nonnegative=True, **settings, **PLACES[place]).fit(train).save(
+        tmp_path / "model"
+    )
+    model = torchls.load(tmp_path / "model")
+    users, items = model.user_factors.detach(), model.item_factors.detach()
+    assert users.min() == items.min() == 0
+    for item in range(10):
+        own = train.item_rows == item
+        design = torch.vstack(
+            [users[train.user_rows[own]], 2**0.5 * torch.eye(5, dtype=users.dtype)]
+        )
+        expected, _ = scipy.optimize.nnls(design, torch.cat([train.values[own], torch.zeros(5)]))
+        torch.testing.assert_close(items[item], torch.from_numpy(expected))
+    model.fold_in(torchls.Ratings([999] * 3, [1, 2, 3], [5.0, -4.0, 1.0]))
+    assert model.user_factors[-1].min() == 0
+
+
+@pytest.mark.parametrize("reg", [0, 3])
+def test_nonnegative_factors_learn_with_biases_and_without_a_penalty(reg):
+    train, test = small_split()
+    model = torchls.ALS(rank=4, reg=reg, reg_per_rating=0, nonnegative=True).fit(train)
+    assert model.user_factors.min() == model.item_factors.min() == 0 > model.user_biases.min()
+    assert model.evaluate(test if reg else train)["rmse"] < 0.7 * test.values.std()
+    with pytest.raises(InputError, match="solver"):
+        torchls.ALS(nonnegative=True, solver="cg")

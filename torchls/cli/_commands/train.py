@@ -26,6 +26,7 @@ from torchls.cli._training.trainers import (
     make_trainer,
     method_for_clicks,
     method_name,
+    read_features,
     training_console,
 )
 from torchls.errors import DataWarning
@@ -70,9 +71,9 @@ def run(args: argparse.Namespace) -> None:
     if not console.silent:
         outputs = {"--out": args.out, "--checkpoint": args.checkpoint, "--plot": args.plot}
         inputs = [*source_files(args), args.test, args.valid, args.titles, args.config]
-        check_outputs(outputs, inputs)
+        check_outputs(outputs, [*inputs, args.user_features, args.item_features])
     trainer = make_trainer(args)
-    titles = read_titles(args.titles)
+    titles, features = read_titles(args.titles), read_features(trainer, args)
     parts = read_parts(args, console)
     if args.method is None and method != "auto" and not parts.train._has_values:
         args.method = method = method_for_clicks(args)
@@ -82,7 +83,7 @@ def run(args: argparse.Namespace) -> None:
     if args.out is None or not (method == "auto" if args.refit is None else args.refit):
         parts = parts._replace(whole=None)  # which frees its memory
 
-    model, result = fit(trainer, parts, args, console)
+    model, result = fit(trainer, parts, features, args, console)
     result |= {"synthetic": not source_files(args), "ratings": parts.total, "model": args.out}
     served = having_seen_all(model, parts)
     _save(served, args, console)  # first, so that nothing after it can lose the training
@@ -92,7 +93,7 @@ def run(args: argparse.Namespace) -> None:
     if parts.test is not None and not console.silent:
         result["test"] = judge(model, parts.test, args, console)
     if parts.whole is not None:
-        served = refit(trainer, model, parts, console)
+        served = refit(trainer, model, parts, features, console)
         _save(served, args, console)
     if not console.silent:
         result["recommendations"] = _show_recommendations(served, titles, console)

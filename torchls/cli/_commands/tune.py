@@ -16,6 +16,7 @@ from torchls.cli._training.trainers import (
     TRAINER_OPTIONS,
     make_trainer,
     method_name,
+    read_features,
     training_console,
 )
 
@@ -67,6 +68,7 @@ def run(args: argparse.Namespace) -> None:
     base = make_trainer(args)
     grid = _grid(base, args)
     trainers = [dataclasses.replace(base, progress=False, **settings) for settings in grid]
+    features = read_features(base, args)
     ratings = read_source(args, console)
 
     goal: Goal = "rating" if method in RATING_METHODS else "ranking"
@@ -78,7 +80,7 @@ def run(args: argparse.Namespace) -> None:
     ) as bar:
 
         def judge(trainer: "Trainer", train: "Ratings", test: "Ratings") -> float:
-            figure = trainer.fit(train).evaluate(test)[metric]
+            figure = trainer.fit(train, **features).evaluate(test)[metric]
             bar.update()
             return figure
 

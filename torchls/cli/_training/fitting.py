@@ -15,7 +15,11 @@ if TYPE_CHECKING:
 
 
 def fit(
-    trainer: "Trainer", parts: Parts, args: argparse.Namespace, console: Console
+    trainer: "Trainer",
+    parts: Parts,
+    features: dict[str, Any],
+    args: argparse.Namespace,
+    console: Console,
 ) -> tuple["Recommender", dict[str, Any]]:
     """The model, and what --json reports of its training."""
     from torchls.completion.auto import narrated_by
@@ -30,7 +34,7 @@ def fit(
         console.say(f"Resuming from {args.checkpoint}.")
     start = time.perf_counter()
     with narrated_by(console.say):
-        model = trainer.fit(parts.train, parts.valid, args.checkpoint)
+        model = trainer.fit(parts.train, parts.valid, args.checkpoint, **features)
     seconds = time.perf_counter() - start
     console.say(_how_it_ended(trainer, len(model.history), seconds))
     result = {
@@ -44,13 +48,24 @@ def fit(
         "seconds": seconds,
         "history": model.history,
     }
+    if features:
+        result["features"] = model.features
+        for side, readings in result["features"].items():
+            console.say(
+                f"The {side} features were read as:",
+                *(f"  {name}: {how}" for name, how in readings.items()),
+            )
     if (recipe := model.recipe) is not None:
         result |= {"goal": model._goal, "recipe": repr(recipe), "flags": recipe._as_flags()}
     return model, result
 
 
 def refit(
-    trainer: "Trainer", model: "Recommender", parts: Parts, console: Console
+    trainer: "Trainer",
+    model: "Recommender",
+    parts: Parts,
+    features: dict[str, Any],
+    console: Console,
 ) -> "Recommender":
     """A model trained as this one was, but on the held-out ratings too."""
     from torchls.completion.training.epochs import best_epoch
@@ -62,7 +77,7 @@ def refit(
     elif getattr(trainer, "patience", None) is not None:
         stopping: dict[str, Any] = {"epochs": best_epoch(model), "patience": None}
         trainer = dataclasses.replace(trainer, **stopping)
-    refitted = trainer.fit(parts.whole)
+    refitted = trainer.fit(parts.whole, **features)
     refitted.recipe = model.recipe
     return refitted
 

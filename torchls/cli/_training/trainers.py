@@ -2,9 +2,10 @@
 
 import argparse
 import dataclasses
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torchls
+from torchls.cli._features import FEATURE_OPTIONS, read_feature_files
 from torchls.cli._model import use_threads
 from torchls.cli._options import (
     DEVICE,
@@ -51,6 +52,7 @@ SETTINGS = (
     Option("bias_reg", number, "penalty on biases (als, sgd)", "X"),
     Option("biases", bool, "give each user and item a bias (not implicit)"),
     Option("standardize", bool, "centre and scale the ratings (als, sgd)"),
+    Option("nonnegative", bool, "keep the factors at 0 or above (als)"),
     Option("solver", str, "row solver (als, implicit)", choices=["auto", "cholesky", "cg"]),
     Option("cg_steps", count, "steps of the cg solver (als, implicit)"),
     Option("confidence", str, "how a value weighs (implicit)", choices=["log", "linear"]),
@@ -63,6 +65,9 @@ SETTINGS = (
     Option("batch_size", count, "ratings in a mini-batch (sgd)"),
     Option("full_batch", bool, "alternating gradient descent on all the ratings at once (sgd)"),
     Option("burn_in", whole, "first sweeps to leave out of the average (gibbs)"),
+    Option("histories", bool, "learn also from who rated what (gibbs)"),
+    Option("row_noise", bool, "infer how noisy each user and each item is (gibbs)"),
+    Option("time_effects", bool, "add biases for a user's days and an item's periods (gibbs)"),
     Option("backend", str, "which kernels run", choices=["auto", "torch", "native", "triton"]),
     DEVICE,
     Option("dtype", str, "precision of the factors", choices=["float32", "float64"]),
@@ -74,6 +79,7 @@ SETTINGS = (
 TRAINER_OPTIONS = (
     Option("method", str, "default: als, or auto for data without values", choices=list(METHODS)),
     *SETTINGS,
+    *FEATURE_OPTIONS,
     THREADS,
 )
 
@@ -111,6 +117,15 @@ def make_trainer(args: argparse.Namespace) -> "Trainer":
     choose(trainer.backend, trainer.device)
     use_threads(args)
     return trainer
+
+
+def read_features(trainer: "Trainer", args: argparse.Namespace) -> dict[str, Any]:
+    """They are read once, and before the ratings, which take longer."""
+    if given(args, FEATURE_OPTIONS) and not trainer._takes_features:
+        raise UsageError(
+            f"method {method_name(args)} takes no features; auto, als, implicit and gibbs do"
+        )
+    return read_feature_files(args)
 
 
 def setting_names(method: str) -> set[str]:

@@ -1,14 +1,72 @@
 """The search for the best predictor of ratings."""
 
+from dataclasses import replace
+from typing import Any
+
 from torchls.completion.auto.scope import Scope
 from torchls.completion.auto.search import Search, scaling
 from torchls.completion.trainers import ALS, Gibbs
 from torchls.completion.training import Trainer
+from torchls.data import Ratings
 
 FALLBACK = ALS()
 
+# For each effort.
+_TRIAL_SWEEPS = (30, 50, 120)
+_MOST_SWEEPS = (150, 600, 2000)
+_LAST_FIT_WORK = (1e8, 4e8, 2e9)  # in ratings swept at rank 32
+_HIGHEST_RANKS = (32, 64, 256)
+
+_FIRST_RANK = 16
+_ROW_WORK = 30  # ratings that cost as much as a row
+_LEAST_GAIN = 5e-4  # less is not worth the time, and may be chance
+_SWEEP_COPIES = 4  # a sweep holds so many times the tables that other fits do
+_TIME_NUMBERS = 24  # for each rating, while time effects are set up
+
 
 def choose(search: Search, scope: Scope) -> Trainer:
-    rank = min(ALS.rank, scope.highest_rank)
-    als = search.climb(ALS(rank=rank), [scaling(2, "reg")])
-    return search.best([als, Gibbs(rank=rank)])
+    """Gibbs sampling as a rule. Its trials are short, and longer chains only get better."""
+    als = search.climb(ALS(rank=min(ALS.rank, scope.highest_rank)), [scaling(2, "reg")])
+    als = search.best([als, replace(als, nonnegative=True)])
+    highest = min(scope.highest_rank // _SWEEP_COPIES, _HIGHEST_RANKS[scope.effort.level])
+    if highest < 1:
+        return als
+    gibbs = _best_gibbs(search, scope, highest)
+    if search.gain(gibbs, over=als) < 0:
+        longer = _with_sweeps(gibbs, 4 * gibbs.epochs)
+        if search.gain(longer, over=als) < -_LEAST_GAIN:
+            return als
+    if len(scope.whole) > 4 * len(scope.sample):  # more ratings bear more dimensions
+        gibbs = replace(gibbs, rank=min(2 * gibbs.rank, highest))
+    affordable = _LAST_FIT_WORK[scope.effort.level] / _sweep_work(scope.whole, gibbs.rank)
+    return _with_sweeps(
+        gibbs, min(max(int(affordable) // 50 * 50, Gibbs.epochs), _MOST_SWEEPS[scope.effort.level])
+    )
+
+
+def _best_gibbs(search: Search, scope: Scope, highest_rank: int) -> Gibbs:
+    best = _with_sweeps(
+        Gibbs(rank=min(_FIRST_RANK, highest_rank)), _TRIAL_SWEEPS[scope.effort.level]
+    )
+    richer: list[dict[str, Any]] = [{"row_noise": True}, {"histories": True}]
+    if scope.whole._times is not None and _TIME_NUMBERS * len(scope.whole) < scope.numbers:
+        richer.append({"time_effects": True})
+    for setting in richer:
+        if search.gain(candidate := replace(best, **setting), over=best) > _LEAST_GAIN:
+            best = candidate
+    while 2 * best.rank <= highest_rank:
+        gain = search.gain(candidate := replace(best, rank=2 * best.rank), over=best)
+        if gain > 0:
+            best = candidate
+        if gain <= 4 * _LEAST_GAIN:
+            break
+    return best
+
+
+def _with_sweeps(trainer: Gibbs, sweeps: int) -> Gibbs:
+    return replace(trainer, epochs=sweeps, burn_in=max(sweeps // 8, Gibbs.burn_in))
+
+
+def _sweep_work(ratings: Ratings, rank: int) -> float:
+    rows = ratings.num_users + ratings.num_items
+    return (len(ratings) + _ROW_WORK * rows) * max(rank / 32, 0.6) ** 1.5

@@ -32,6 +32,7 @@ class Scope:
     sample: Ratings  # what the trials learn: all of it, or some users'
     effort: Effort
     numbers: int  # of the model's dtype that fit in memory
+    has_features: bool = False  # so the winner must be a trainer that takes them
 
     @property
     def highest_rank(self) -> int:

@@ -15,7 +15,12 @@ from torchls.completion.auto.narration import narrate
 from torchls.completion.auto.scope import EFFORTS, Scope
 from torchls.completion.auto.search import Search
 from torchls.completion.auto.trials import METRIC_NAMES, Trials
-from torchls.completion.auto.validation import held_out_splits, judged_on, sample_of_users
+from torchls.completion.auto.validation import (
+    features_of,
+    held_out_splits,
+    judged_on,
+    sample_of_users,
+)
 from torchls.completion.models import Recommender
 from torchls.completion.models.base.hooks import Goal
 from torchls.completion.training.checkpoint import SearchLog
@@ -51,6 +56,7 @@ class Auto(Trainer[Recommender]):
     future: bool = False
 
     _needs_values: ClassVar[bool] = False
+    _takes_features: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -110,8 +116,11 @@ class Auto(Trainer[Recommender]):
         # What is free may differ after a restart, and must not change the choice.
         memory = min(processes.gather(available_memory(job.resources.device) or 2**62))
         memory = log.entries.setdefault("memory", int(memory))
-        scope = Scope(job.train, sample, effort, memory // self.dtype.itemsize)
-        trials = Trials(goal, self._shared_settings() | {"progress": False}, job.resources)
+        scope = Scope(job.train, sample, effort, memory // self.dtype.itemsize, bool(job.features))
+        features = features_of([each for each in (sample, job.valid) if each], job.features)
+        trials = Trials(
+            goal, self._shared_settings() | {"progress": False}, job.resources, features
+        )
         figures = log.entries.setdefault("figures", {})
         shown = self.progress if processes.leads else False
         with tqdm(

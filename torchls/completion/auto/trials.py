@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+from torchls._core.sides import Side
 from torchls.completion.models import MatrixFactorization, Recommender
 from torchls.completion.models.base.hooks import Goal
 from torchls.completion.models.parts.neighbors import Neighbors, Rule
@@ -10,14 +11,22 @@ from torchls.completion.trainers import ImplicitALS
 from torchls.completion.training import Trainer
 from torchls.completion.training.resources import Resources
 from torchls.data import Ratings
+from torchls.data.internal import Features
 
 LIST_LENGTH = 20
 METRIC_NAMES = {"ranking": f"NDCG@{LIST_LENGTH}", "rating": "RMSE"}
 
 
 class Trials:
-    def __init__(self, goal: Goal, settings: dict[str, Any], resources: Resources) -> None:
-        """Every trial runs with these further settings."""
+    def __init__(
+        self,
+        goal: Goal,
+        settings: dict[str, Any],
+        resources: Resources,
+        features: dict[Side, Features],
+    ) -> None:
+        """Every trial runs with these further settings, and these features."""
+        self._features: dict[str, Any] = {f"{side}_features": own for side, own in features.items()}
         self._goal, self._settings, self._resources = goal, settings, resources
         # For each training part, by its id.
         self._links: dict[int, Neighbors] = {}
@@ -34,14 +43,15 @@ class Trials:
     def _fitted(self, trainer: Trainer, train: Ratings) -> Recommender:
         """The links are found once, and another weight for them needs no new fit."""
         if not isinstance(trainer, ImplicitALS):
-            return trainer.fit(train)
+            return trainer.fit(train, **self._features)
         plain, part = dataclasses.replace(trainer, neighbors=0.0), id(train)
         if part not in self._last_fits or self._last_fits[part][0] != plain:
             self._last_fits.pop(part, None)  # which makes room for the next
-            self._last_fits[part] = plain, plain.fit(train)
+            self._last_fits[part] = plain, plain.fit(train, **self._features)
         model = self._last_fits[part][1]
         if part not in self._links:
             like = model.user_factors.detach()
-            self._links[part] = Neighbors.learn(train, Rule(), self._resources.backend, like)
+            links = Neighbors.learn(train, Rule(), self._resources.backend, like)
+            self._links[part] = links.grown(model.num_users, model.num_items)
         model._attach(self._links[part].weighted(trainer.neighbors))
         return model

@@ -3,12 +3,14 @@
 import math
 
 import numpy as np
+import torch
 
+from torchls._core.sides import Side
 from torchls.completion.auto.scope import Effort
 from torchls.completion.auto.search import Split
 from torchls.completion.models.base.hooks import Goal
 from torchls.data import Ids, Ratings
-from torchls.data.internal import blocks
+from torchls.data.internal import Features, blocks
 
 # Of the judged users' ratings. Only some users are judged by their lists, so each can give more.
 _HELD_SHARES = {"ranking": 0.2, "rating": 0.1}
@@ -33,6 +35,15 @@ def sample_of_users(ratings: Ratings, most_ratings: int, seed: int) -> Ratings:
     return sample
 
 
+def features_of(parts: list[Ratings], features: dict[Side, Features]) -> dict[Side, Features]:
+    """Without the ids that none of these parts has, which would only slow the trials."""
+    found = {}
+    for side, own in features.items():
+        has = torch.stack([getattr(part, f"{side}_ids").rows(own.ids) >= 0 for part in parts])
+        found[side] = own.taken(has.any(0).nonzero()[:, 0])
+    return found
+
+
 def held_out_splits(
     sample: Ratings, goal: Goal, effort: Effort, seed: int, *, by_time: bool
 ) -> list[Split]:
@@ -45,6 +56,7 @@ def held_out_splits(
         return judged_on(past, future, goal, effort, seed)
     judged, parts = _of_judged_users(sample, goal, effort, random), round(1 / _HELD_SHARES[goal])
     count = min(math.ceil(effort.held_out * parts / judged.sum()), effort.splits, parts)
+    count = count if goal == "ranking" else math.ceil(count / 2)  # errors vary less than lists do
     part_of = random.permutation(len(sample)) % parts
     splits = [sample._divide(judged & (part_of == part)) for part in range(count)]
     return [split for split in splits if _can_judge(split[1], goal)]
