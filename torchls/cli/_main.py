@@ -13,7 +13,18 @@ from torchls.cli._options import UsageError, suggestion
 from torchls.cli._output import complain, process_number
 from torchls.errors import TorchlsError
 
-_COMMANDS = ("train", "evaluate", "predict", "recommend", "inspect", "tune", "prepare", "backends")
+_COMMANDS = (
+    "train",
+    "evaluate",
+    "predict",
+    "recommend",
+    "similar",
+    "fold_in",
+    "inspect",
+    "tune",
+    "prepare",
+    "backends",
+)
 
 _FAILED, _MISUSED, _INTERRUPTED, _BROKEN_PIPE = 1, 2, 130, 141
 

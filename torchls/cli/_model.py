@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from torchls.cli._options import DEVICE, JSON, THREADS, Option, path
 
 if TYPE_CHECKING:
-    from torchls import MatrixFactorization
+    from torchls import Recommender
 
 TITLES = Option("titles", path, "a file of item ids and titles, to show beside the ids", "FILE")
 MODEL_OPTIONS = (JSON, DEVICE, THREADS)
@@ -19,7 +19,7 @@ def read_titles(file: str | None) -> dict[str, str] | None:
     return None if file is None else {str(i): title for i, title in data.read_titles(file).items()}
 
 
-def load_model(args: argparse.Namespace) -> "MatrixFactorization":
+def load_model(args: argparse.Namespace) -> "Recommender":
     from torchls import load
     from torchls.kernels import choose
 

@@ -12,3 +12,13 @@ def test_evaluate(torchls, model):
 
 def test_evaluate_warns_when_no_id_matches(torchls, model):
     assert "every test rating" in torchls("evaluate model test.csv --user 1 --item 0").err
+
+
+def test_visitors_and_repeats(torchls, model):
+    test, given = read_ratings("test.csv"), read_ratings("all.csv")
+    expected = model.evaluate(test, 3, given=given, include_seen=True)
+    assert (
+        torchls("evaluate model test.csv -k 3 --given all.csv --include-seen --json").json()
+        == expected
+    )
+    assert expected != model.evaluate(test, 3, given=given)

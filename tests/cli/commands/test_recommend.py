@@ -7,7 +7,7 @@ from torchls import ALS, Ratings
 
 
 def test_recommend_lists_all_users_by_default(torchls, model, monkeypatch):
-    monkeypatch.setattr("torchls.cli._commands.recommend._PLACES_AT_A_TIME", 8)
+    monkeypatch.setattr("torchls.cli._lists._PLACES_AT_A_TIME", 8)
     top = model.recommend(model.user_ids, k=2)
     expected = [
         (user, position, item)
@@ -46,3 +46,40 @@ def test_ids_stay_text_in_a_spreadsheet(torchls, raw, cell):
     rows = table(torchls("recommend model").out)
     assert {(row["user"], row["item"]) for row in rows} == {(cell, cell), ("other", "other")}
     assert raw in [entry["user"] for entry in torchls("recommend model --json").json()]
+
+
+def lists(outcome):
+    return [entry["items"] for entry in outcome.json()]
+
+
+def test_a_basket_or_a_file_of_them(torchls, model):
+    outcome = torchls("recommend model --json --basket 100,103,999 --values 5,1,3 --excluded 104")
+    assert lists(outcome) == model.recommend_for([{100: 5, 103: 1}], excluded=[104]).items
+    assert "1 of the 3 items of the basket are unknown" in outcome.err
+    Path("visits.csv").write_text("user,item,rating\nbob,101,4\nann,100,5\nbob,102,2\n")
+    outcome = torchls("recommend model --json --baskets-file visits.csv")
+    assert [entry["user"] for entry in outcome.json()] == ["ann", "bob"]
+    assert lists(outcome) == model.recommend_for([{100: 5}, {101: 4, 102: 2}]).items
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--basket 100", "--values"),
+        ("--basket 100,101 --values 5", "one number for each"),
+        ("--values 5", "--basket"),
+        ("--basket 100 101 --values 5", "only one of them"),
+    ],
+)
+def test_a_wrong_basket_is_refused(torchls, model, options, message):
+    outcome = torchls(f"recommend model {options}")
+    assert (outcome.status, outcome.out) == (2, "") and message in outcome.err
+
+
+def test_files_of_pairs_filter_each_user_beside_the_lists_for_all(torchls, model):
+    Path("may.csv").write_text("user,item\nu1,100\nu1,101\nu1,102\nu2,103\nu2,101\n")
+    Path("not.csv").write_text("u3,100\nu1,101\n")
+    filters = "--allowed-pairs may.csv --allowed 100,101,102,104 --excluded-pairs not.csv"
+    outcome = torchls(f"recommend model u1 u2 u3 --json --include-seen {filters} --excluded 102")
+    assert list(map(sorted, lists(outcome))) == [[100], [101], [101, 104]]
+    assert "names none" in torchls("recommend model u9 --excluded-pairs not.csv").err

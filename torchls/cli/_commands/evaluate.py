@@ -2,10 +2,10 @@
 
 import argparse
 import warnings
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from torchls.cli._model import MODEL_OPTIONS, load_model
-from torchls.cli._options import DEFAULT_K, Option, UsageError, add_command, count, number
+from torchls.cli._options import DEFAULT_K, Option, UsageError, add_command, count, number, path
 from torchls.cli._output import Console, metric_lines
 from torchls.cli._reading import add_ratings, read
 from torchls.errors import DataWarning
@@ -17,10 +17,14 @@ METRIC_OPTIONS = (
     Option("k", count, f"also judge each user's top N; for implicit models: {DEFAULT_K}"),
     Option("threshold", number, "in the top N, only ratings this high count as hits", "X"),
 )
+_OPTIONS = (
+    Option("include_seen", bool, "let the top N hold seen items, so that repeats can be hits"),
+    Option("given", path, "serve each user as a visitor, from their ratings in here", "FILE"),
+)
 
 
 def add_parser(commands: argparse._SubParsersAction) -> argparse.ArgumentParser:
-    groups = {"evaluating": [*METRIC_OPTIONS, *MODEL_OPTIONS]}
+    groups = {"evaluating": [*METRIC_OPTIONS, *_OPTIONS, *MODEL_OPTIONS]}
     parser = add_command(commands, "evaluate MODEL RATINGS ...", __doc__, groups)
     parser.add_argument("model", metavar="MODEL", help="a saved model")
     add_ratings(parser)
@@ -30,7 +34,9 @@ def add_parser(commands: argparse._SubParsersAction) -> argparse.ArgumentParser:
 def run(args: argparse.Namespace) -> None:
     console, model = Console(args.json), load_model(args)
     check_metric_options(args, model._goal == "ranking")
-    console.conclude(judge(model, read(args.ratings, args), args, console))
+    test, given = read(args.ratings, args), args.given and read(args.given, args)
+    serving = {"include_seen": bool(args.include_seen), "given": given}
+    console.conclude(judge(model, test, args, console, **serving))
 
 
 def check_metric_options(args: argparse.Namespace, implicit: bool) -> None:
@@ -39,10 +45,16 @@ def check_metric_options(args: argparse.Namespace, implicit: bool) -> None:
 
 
 def judge(
-    model: "Recommender", test: "Ratings", args: argparse.Namespace, console: Console
+    model: "Recommender",
+    test: "Ratings",
+    args: argparse.Namespace,
+    console: Console,
+    **serving: Any,
 ) -> dict[str, float]:
     ranks = model._goal == "ranking"
-    metrics = model.evaluate(test, args.k, threshold=args.threshold, coverage=ranks, baseline=ranks)
+    metrics = model.evaluate(
+        test, args.k, threshold=args.threshold, coverage=ranks, baseline=ranks, **serving
+    )
     console.say(*metric_lines(metrics, args.k or DEFAULT_K))
     if metrics["unknown"] == metrics["count"]:
         warnings.warn(

@@ -3,16 +3,13 @@
 import argparse
 import warnings
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from torchls.cli._model import MODEL_OPTIONS, load_model
 from torchls.cli._options import OUT, Option, UsageError, add_command, given
 from torchls.cli._output import as_text_cells, check_outputs, rounded, write_results
 from torchls.cli._reading import RATING_OPTIONS
 from torchls.errors import DataWarning
-
-if TYPE_CHECKING:
-    from torchls import MatrixFactorization
 
 _PAIRS_AT_A_TIME = 2**16
 
@@ -40,7 +37,7 @@ def run(args: argparse.Namespace) -> None:
 
     check_outputs({"--out": args.out}, [args.model, *args.pairs])
     model = load_model(args)
-    if args.std and model._posterior is None:
+    if args.std and getattr(model, "_posterior", None) is None:
         raise UsageError("--std needs a model trained with --method gibbs")
     users, items = read_pairs(args.pairs, **given(args, RATING_OPTIONS))
     unknown = int(((model._rows("user", users) < 0) | (model._rows("item", items) < 0)).sum())
@@ -54,7 +51,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _rows(
-    model: "MatrixFactorization", users: Any, items: Any, args: argparse.Namespace
+    model: Any, users: Any, items: Any, args: argparse.Namespace
 ) -> Iterator[tuple[Any, ...]]:
     from torchls.data.internal import blocks
 

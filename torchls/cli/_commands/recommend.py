@@ -1,39 +1,35 @@
-"""List each user's best unseen items."""
+"""List the best unseen items for each user, or for visitors' baskets."""
 
 import argparse
-import itertools
-import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
-from torchls.cli._model import MODEL_OPTIONS, TITLES, load_model, read_titles
-from torchls.cli._options import DEFAULT_K, OUT, Option, add_command, count, path, several
-from torchls.cli._output import as_text_cells, check_outputs, rounded, write_results
-from torchls.errors import DataError, DataWarning
+from torchls.cli import _lists
+from torchls.cli._model import load_model, read_titles
+from torchls.cli._options import DEFAULT_K, Option, UsageError, add_command, number, path, several
+from torchls.cli._reading import RATING_OPTIONS, read
 
 if TYPE_CHECKING:
-    from torch import Tensor
+    from torchls import Recommender, TopItems
 
-    from torchls import MatrixFactorization
-
-_PLACES_AT_A_TIME = 2**18
+_KEYS = "user", "items"
 
 _OPTIONS = (
-    Option("k", count, f"items for each user; default: {DEFAULT_K}"),
     Option("users_file", path, "the users' ids, one to a line", "FILE"),
-    Option("allowed", several(str), "choose among these items only", "ID,ID"),
-    Option("allowed_file", path, "the same, one to a line", "FILE"),
-    Option("excluded", several(str), "never list these items", "ID,ID"),
-    Option("excluded_file", path, "the same, one to a line", "FILE"),
-    Option("include_seen", bool, "also list items that the user rated in training"),
-    TITLES,
-    OUT,
-    *MODEL_OPTIONS,
+    Option("basket", several(str), "serve a visitor who has these items instead", "ID,ID"),
+    Option("values", several(number), "the basket's ratings or counts", "X,X"),
+    Option("baskets_file", path, "serve each user of this ratings file as a visitor", "FILE"),
+    Option("include_seen", bool, "also list items that the user or the basket already has"),
+    *_lists.LIST_OPTIONS,
 )
 
 
 def add_parser(commands: argparse._SubParsersAction) -> argparse.ArgumentParser:
-    groups = {"recommending": _OPTIONS}
+    groups = {
+        "recommending": _OPTIONS,
+        "filters": _lists.FILTER_OPTIONS,
+        "reading files of pairs or baskets": RATING_OPTIONS,
+    }
     parser = add_command(
         commands, "recommend MODEL [USER ...]", __doc__, groups, "Writes CSV, best first."
     )
@@ -45,77 +41,56 @@ def add_parser(commands: argparse._SubParsersAction) -> argparse.ArgumentParser:
 
 
 def run(args: argparse.Namespace) -> None:
-    id_files = [args.users_file, args.allowed_file, args.excluded_file]
-    check_outputs({"--out": args.out}, [args.model, args.titles, *id_files])
-    users = _ids(args.users or None, args.users_file)
-    allowed = _ids(args.allowed, args.allowed_file)
-    excluded = _ids(args.excluded, args.excluded_file)
-    model, titles = load_model(args), read_titles(args.titles)
-    if users is None:
-        users = model.user_ids.tolist()
+    _check_options(args)
+    _lists.check_files(args, args.users_file, args.baskets_file)
+    users = _lists.read_ids(args.users or None, args.users_file)
+    model, titles, k = load_model(args), read_titles(args.titles), args.k or DEFAULT_K
+    if args.basket is None and args.baskets_file is None:
+        users, baskets = _lists.askers(model, "user", users, "get the generally best items"), None
     else:
-        _warn_of_unknown("users", users, model._rows("user", users), "get the generally best items")
-        users = _as_the_model_has_them(users, model)
-    for what, items in {"allowed items": allowed, "excluded items": excluded}.items():
-        if items is not None:
-            _warn_of_unknown(what, items, model._rows("item", items), "are ignored")
+        users, baskets, values = _visitors(args, model)
+    filters = _lists.Filters(args, model, "item", users)
 
-    filters = {"allowed": allowed, "excluded": excluded, "include_seen": bool(args.include_seen)}
-    lists = recommendations(model, users, args.k or DEFAULT_K, titles, **filters)
-    header = ["user", "position", "item", "score"] + ["title"] * (titles is not None)
-    write_results(args, header, _rows(lists), lists)
+    def best(run: slice) -> "TopItems":
+        options = {"k": k, "include_seen": bool(args.include_seen), **filters.of(users[run])}
+        if baskets is None:
+            return model.recommend(users[run], **options)
+        return model.recommend_for(baskets[run], values and values[run], **options)
+
+    _lists.write_lists(args, ("user", "item"), _lists.ranked_entries(_KEYS, users, k, best, titles))
 
 
 def recommendations(
-    model: "MatrixFactorization",
-    users: Sequence[Any],
-    k: int,
-    titles: dict[str, str] | None,
-    **filters: Any,
+    model: "Recommender", users: Sequence[Any], k: int, titles: dict[str, str] | None
 ) -> Iterator[dict[str, Any]]:
-    from torchls.data.internal import blocks
-
-    for block in blocks(len(users), max(1, _PLACES_AT_A_TIME // k)):
-        top = model.recommend(users[block], k, **filters)
-        scores = iter(rounded(*top.scores))
-        for user, items in zip(users[block], top.items, strict=True):
-            entry = {"user": user, "items": items, "scores": [next(scores) for _ in items]}
-            if titles is not None:
-                entry["titles"] = [titles.get(str(item), "") for item in items]
-            yield entry
+    return _lists.ranked_entries(
+        _KEYS, users, k, lambda run: model.recommend(users[run], k), titles
+    )
 
 
-def _rows(lists: Iterable[dict[str, Any]]) -> Iterator[tuple[Any, ...]]:
-    for entry in lists:
-        [user] = as_text_cells([entry["user"]])
-        columns = [as_text_cells(entry["items"]), entry["scores"]]
-        if "titles" in entry:
-            columns.append(as_text_cells(entry["titles"]))
-        yield from zip(itertools.repeat(user), itertools.count(1), *columns)
+def _check_options(args: argparse.Namespace) -> None:
+    if sum(map(bool, [args.users or args.users_file, args.basket, args.baskets_file])) > 1:
+        raise UsageError("give users, --basket ID,ID or --baskets-file, and only one of them")
+    if args.values is not None and len(args.values) != len(args.basket or []):
+        raise UsageError("--values needs one number for each item of --basket")
 
 
-def _ids(listed: list[str] | None, file: str | None) -> list[Any] | None:
-    if file is None:
-        return listed
-    try:
-        with open(file, encoding="utf-8-sig") as lines:
-            return [*(listed or []), *filter(None, map(str.strip, lines))]
-    except UnicodeDecodeError:
-        raise DataError(f"{file} is not UTF-8 text; save it as that, one id to a line") from None
-
-
-def _as_the_model_has_them(users: list[str], model: "MatrixFactorization") -> list[Any]:
-    """So that JSON has 7 and not "7" for a model with integer ids."""
-    rows = model.user_ids.rows(users)
-    stored = model.user_ids[rows.clamp(min=0)]
-    return [s if row >= 0 else u for u, s, row in zip(users, stored, rows.tolist(), strict=True)]
-
-
-def _warn_of_unknown(what: str, ids: list[Any], rows: "Tensor", consequence: str) -> None:
-    if places := (rows < 0).nonzero()[:, 0].tolist():
-        warnings.warn(
-            f"{len(places):,} of the {len(ids):,} {what} are unknown, first {ids[places[0]]!r}; "
-            f"they {consequence}",
-            DataWarning,
-            stacklevel=1,
-        )
+def _visitors(
+    args: argparse.Namespace, model: "Recommender"
+) -> tuple[list[Any], list[Any], list[Any] | None]:
+    """Their names, items and values."""
+    if args.basket is not None:
+        if args.values is None and model._goal == "rating":
+            raise UsageError("this model needs the basket's ratings; give them as --values X,X")
+        _lists.warn_of_unknown(model, "item", "items of the basket", args.basket, "are ignored")
+        return ["basket"], [args.basket], args.values and [args.values]
+    ratings = read(args.baskets_file, args)
+    _lists.warn_of_unknown(model, "item", "items of the baskets", ratings.item_ids, "are ignored")
+    offsets, columns, values, _ = ratings._grouped("user")
+    lengths = offsets.diff().tolist()
+    items = [ratings.item_ids[own] for own in columns.split(lengths)]
+    return (
+        ratings.user_ids.tolist(),
+        items,
+        [*values.split(lengths)] if ratings._has_values else None,
+    )

@@ -90,7 +90,7 @@ def _warn_of_loss(model: Model, side: Side, lost: Entries) -> None:
     warnings.warn(
         f"fold_in learns a row from the new ratings alone, so {len(rows):,} known {side}(s), "
         f"first {model._ids(side)[int(rows[0])]!r}, lost {len(lost.values):,} earlier rating(s); "
-        f"pass append=True to keep those, or give all ratings of each {side}",
+        f"pass append=True (--append) to keep those, or give all ratings of each {side}",
         DataWarning,
         stacklevel=7,
     )
