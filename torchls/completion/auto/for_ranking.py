@@ -37,6 +37,8 @@ _STARTS = (
     {"alpha": 32.0, "reg": 64.0, "reg_per_rating": 0.6, "popularity": 0.2, "activity": 0.2},
 )
 _NEIGHBORS = along("neighbors", [0.0, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0])
+# More would make up for the first rank, and hide what the other settings do at a higher one.
+_FEW_NEIGHBORS = along("neighbors", [0.0, 1.0, 2.0, 4.0])
 _REG = scaling(1.6, "reg")
 _STRENGTH = scaling(2, "alpha", "reg", "reg_per_rating")  # alone, each would undo the other
 _REG_PER_RATING = scaling(2, "reg_per_rating")
@@ -68,7 +70,7 @@ def _start(scope: Scope, number: int) -> ImplicitALS:
 
 def _at_first_rank(search: Search, scope: Scope) -> ImplicitALS:
     best = search.best(_start(scope, number) for number in range(len(_STARTS)))
-    links = [_NEIGHBORS] if _has_room_for_links(scope) else []
+    links = [_FEW_NEIGHBORS] if _has_room_for_links(scope) else []
     moves = [*links, _STRENGTH, _REG, _POPULARITY]
     if scope.effort.level:
         moves += [_ACTIVITY, _REG_PER_RATING, *links]
@@ -84,14 +86,14 @@ def _with_best_rank(search: Search, scope: Scope, best: ImplicitALS) -> Implicit
     rank = min(4 * best.rank, highest)
     while best.rank < rank <= highest:
         is_cheap = splits * _work(scope.sample, rank) <= limits.tuned_work
-        moves = [*links, _REG, _STRENGTH] if is_cheap else links
+        moves = [*links, _REG] if is_cheap else links
         higher = search.climb(replace(best, rank=rank), moves, 2 * _LEAST_GAIN)
         gain = search.gain(higher, over=best)
         best, rank = higher if gain > _LEAST_GAIN else best, 2 * rank
         if gain < _CLEAR_GAIN / 2:
             break
     if best is first:
-        best = search.climb(best, [along("rank", [8, 16, 32, 64, best.rank])], _LEAST_GAIN)
+        best = search.climb(best, [*links, along("rank", [8, 16, 32, 64, best.rank])], _LEAST_GAIN)
     if 4 * splits * _work(scope.sample, best.rank) <= limits.tuned_work:
         best = search.climb(best, [along("epochs", [_TRIAL_EPOCHS, 8, 16])], _LEAST_GAIN)
     return best

@@ -57,6 +57,7 @@ def held_out_splits(
     judged, parts = _of_judged_users(sample, goal, effort, random), round(1 / _HELD_SHARES[goal])
     count = min(math.ceil(effort.held_out * parts / judged.sum()), effort.splits, parts)
     count = count if goal == "ranking" else math.ceil(count / 2)  # errors vary less than lists do
+    count = max(min(count, effort.sample // (4 * len(sample))), 1)  # large data is split once
     part_of = random.permutation(len(sample)) % parts
     splits = [sample._divide(judged & (part_of == part)) for part in range(count)]
     return [split for split in splits if _can_judge(split[1], goal)]
