@@ -1,0 +1,186 @@
+import dataclasses
+import functools
+
+import numpy as np
+import pytest
+import torch
+
+import torchls
+from tests.completion.untrained import triples
+from torchls import EASE, Auto, ImplicitALS, ItemKNN, Ratings
+from torchls.completion.auto import for_ranking
+from torchls.completion.auto.scope import EFFORTS, Scope
+from torchls.completion.auto.search import Search
+from torchls.completion.auto.trials import Trials
+from torchls.data import synthetic_ratings
+from torchls.errors import DataError, InputError, StoredFileError
+
+QUICK = Auto(effort="quick", device="cpu", progress=False)
+
+
+@functools.cache
+def clicks():
+    """Each user clicks mostly within one of six groups of items, so popularity says little."""
+    random = np.random.default_rng(0)
+    users = np.arange(120).repeat(10)
+    groups = np.where(random.random(len(users)) < 0.9, users % 6, random.integers(6, size=1200))
+    pairs = np.unique(np.stack([users, 15 * groups + random.integers(15, size=1200)]), axis=1)
+    return Ratings(*pairs).split(0.2)
+
+
+@functools.cache
+def fitted():
+    return QUICK.fit(clicks()[0])
+
+
+def lists(model):
+    return model.recommend(list(range(120)), k=5).items
+
+
+def test_it_finds_the_groups_and_its_recipe_trains_the_same_model(tmp_path):
+    (train, test), model = clicks(), fitted()
+    figures = model.evaluate(test, baseline=True)
+    assert figures["recall"] > 0.7 > 0.3 > figures["popularity_recall"]
+    pasted = eval(repr(model.recipe), {name: getattr(torchls, name) for name in torchls.__all__})
+    assert lists(dataclasses.replace(pasted, device="cpu").fit(train)) == lists(model)
+    model.save(tmp_path / "model")
+    assert torchls.load(tmp_path / "model").recipe == pasted
+
+
+def test_it_says_its_goal_and_its_choice_and_repeats_itself(capsys):
+    model = dataclasses.replace(QUICK, progress=None).fit(clicks()[0])
+    assert capsys.readouterr().out.splitlines() == [
+        "Goal: ranking, since the data have no values.",
+        f"Chose {fitted().recipe!r}",
+        f"As flags: {fitted().recipe._as_flags()}",
+    ]
+    assert lists(model) == lists(fitted())
+
+
+def test_repeated_rows_and_counts_give_one_model():
+    users, items, _ = zip(*triples(clicks()[0]), strict=True)
+    counts = np.random.default_rng(0).zipf(2, len(users)).clip(max=50)
+    repeated = Ratings(np.repeat(users, counts), np.repeat(items, counts))
+    assert lists(QUICK.fit(repeated)) == lists(QUICK.fit(Ratings(users, items, counts)))
+
+
+class Stop(Exception):
+    pass
+
+
+@pytest.fixture
+def judged(monkeypatch):
+    """The trials so far. Once there are `judged.most` of them, the next one stops the fit."""
+
+    class Calls(list):
+        most = None
+
+    calls, judge = Calls(), Trials.judge
+
+    def counted(self, trainer, train, valid):
+        if len(calls) == calls.most:
+            raise Stop
+        calls.append((trainer, train, valid))
+        return judge(self, trainer, train, valid)
+
+    monkeypatch.setattr(Trials, "judge", counted)
+    return calls
+
+
+def test_a_stopped_search_resumes_without_repeating_a_trial(judged, tmp_path):
+    train, path = clicks()[0], tmp_path / "checkpoint"
+    judged.most = 8
+    with pytest.raises(Stop):
+        QUICK.fit(train, checkpoint=path)
+    judged.most = None
+    assert lists(QUICK.fit(train, checkpoint=path)) == lists(fitted())
+    trials = len(judged)
+    assert trials == EFFORTS["quick"].splits * len({trainer for trainer, _, _ in judged})
+    assert lists(QUICK.fit(train, checkpoint=path)) == lists(fitted())
+    assert len(judged) == trials
+    for other, difference in [
+        (dataclasses.replace(QUICK, seed=1), "seed"),
+        (ImplicitALS(), "Auto"),
+    ]:
+        with pytest.raises(StoredFileError, match=difference):
+            other.fit(train, checkpoint=path)
+
+
+def test_the_checkpoint_of_another_method_is_left_alone(tmp_path):
+    path = tmp_path / "checkpoint"
+    ImplicitALS(epochs=1).fit(clicks()[0], checkpoint=path)
+    before = path.read_bytes()
+    with pytest.raises(StoredFileError, match="ImplicitALS there and Auto here"):
+        QUICK.fit(clicks()[0], checkpoint=path)
+    assert path.read_bytes() == before
+
+
+def test_given_validation_ratings_are_judged_by_and_not_learned(judged):
+    train, valid = clicks()
+    model = QUICK.fit(train, valid)
+    assert {(len(part), len(held)) for _, part, held in judged} == {(len(train), len(valid))}
+    assert len(model._seen.columns) == len(train)
+
+
+def test_large_data_is_searched_on_a_sample_and_learned_whole(judged, monkeypatch):
+    monkeypatch.setitem(EFFORTS, "quick", EFFORTS["quick"]._replace(sample=400))
+    model = QUICK.fit(clicks()[0])
+    assert max(len(part) for _, part, _ in judged) < 400
+    assert len(model._seen.columns) == len(clicks()[0])
+
+
+@pytest.mark.parametrize("megabytes", [300, 2000, 20_000])
+def test_a_plan_keeps_to_the_memory_when_larger_is_always_better(megabytes):
+    users, items = 200_000, 6000
+    data = Ratings(np.arange(users), np.arange(users) % items)
+    tried = []
+
+    def judge(trainer, train, valid):
+        tried.append(trainer)
+        return getattr(trainer, "rank", 100)
+
+    search = Search("ranking", lambda: [(data, data)], judge)
+    for_ranking.choose(search, Scope(data, data, EFFORTS["thorough"], megabytes * 250_000))
+    ranks = [trainer.rank for trainer in tried if isinstance(trainer, ImplicitALS)]
+    assert megabytes / 8 < 4e-6 * (users + items) * max(ranks) < megabytes / 2
+
+
+@pytest.mark.parametrize("winner", [EASE, ItemKNN])
+def test_a_plan_chooses_another_kind_of_model_where_that_is_best(winner):
+    train = clicks()[0]
+    search = Search(
+        "ranking", lambda: [(train, train)], lambda each, *_: 1 + (type(each) is winner)
+    )
+    scope = Scope(train, train, EFFORTS["normal"], 10**9)
+    assert type(for_ranking.choose(search, scope)) is winner
+
+
+def test_a_gain_within_the_noise_does_not_displace_plain_settings():
+    train = clicks()[0]
+
+    def judge(trainer, train, valid):
+        return 1 + 0.005 * (getattr(trainer, "alpha", 0) > 2)
+
+    search = Search("ranking", lambda: [(train, train)], judge)
+    scope = Scope(train, train, EFFORTS["normal"], 10**9)
+    assert for_ranking.choose(search, scope) == ImplicitALS(rank=256)
+
+
+@pytest.mark.parametrize("values", [None, [5, 3, 4]])
+def test_too_few_ratings_to_search_on_still_give_a_model(values):
+    auto = dataclasses.replace(QUICK, dtype=torch.float64, seed=3)
+    model = auto.fit(Ratings(["ann", "ann", "bob"], [1, 2, 1], values))
+    assert model.recommend("bob").items == [[2]]
+    assert (model.recipe.dtype, model.recipe.seed) == (torch.float64, 3)
+
+
+def test_what_it_cannot_do_is_refused():
+    for setting in [{"goal": "best"}, {"effort": 3}, {"future": "no"}]:
+        with pytest.raises(InputError, match=next(iter(setting))):
+            Auto(**setting)
+    with pytest.raises(DataError, match="needs rating values"):
+        Auto(goal="rating").fit(clicks()[0])
+    with pytest.raises(DataError, match="no times"):
+        Auto(future=True).fit(synthetic_ratings(30, 30, 200))
+    with pytest.raises(InputError, match="recipe"):
+        QUICK.fit(clicks()[0], model=fitted())
