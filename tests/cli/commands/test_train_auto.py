@@ -5,10 +5,12 @@ import pytest
 import torch
 
 from torchls import ALS, load, read_ratings
+from torchls.completion.auto.scope import EFFORTS
 
 
 @pytest.fixture
-def clicks():
+def clicks(monkeypatch):
+    monkeypatch.setitem(EFFORTS, "normal", EFFORTS["normal"]._replace(splits=1))  # for speed
     lines = Path("all.csv").read_text().split()
     Path("clicks.csv").write_text("\n".join(line.rpartition(",")[0] for line in lines))
     return read_ratings("clicks.csv")

@@ -129,7 +129,7 @@ def test_large_data_is_searched_on_a_sample_and_learned_whole(judged, monkeypatc
     assert len(model._seen.columns) == len(clicks()[0])
 
 
-@pytest.mark.parametrize("megabytes", [300, 2000, 20_000])
+@pytest.mark.parametrize("megabytes", [100, 300, 2000])
 def test_a_plan_keeps_to_the_memory_when_larger_is_always_better(megabytes):
     users, items = 200_000, 6000
     data = Ratings(np.arange(users), np.arange(users) % items)

@@ -48,7 +48,8 @@ _ACTIVITY = along("activity", [0.0, 0.1, 0.2, 0.35, 0.5, 0.75, 1.0])
 
 def choose(search: Search, scope: Scope) -> Trainer:
     factors = _with_best_rank(search, scope, _at_first_rank(search, scope))
-    best = search.best([factors, *_item_to_item(search, scope, factors)])
+    others = [] if scope.has_features else _item_to_item(search, scope, factors)
+    best = search.best([factors, *others])
     plain = ImplicitALS(rank=min(256, scope.highest_rank))
     has_a_chance = scope.effort.level or search.gain(best, over=_start(scope, 0)) < 3 * _FAR_BEHIND
     if has_a_chance and search.gain(best, over=plain) < _CLEAR_GAIN:
@@ -61,10 +62,8 @@ def choose(search: Search, scope: Scope) -> Trainer:
 
 
 def _start(scope: Scope, number: int) -> ImplicitALS:
-    rank, neighbors = (
-        min(_FIRST_RANK, scope.highest_rank),
-        2.0 * number * _has_room_for_links(scope),
-    )
+    rank = min(_FIRST_RANK, _highest_rank(scope))
+    neighbors = 2.0 * number if _has_room_for_links(scope) else 0.0
     return ImplicitALS(rank=rank, epochs=_TRIAL_EPOCHS, neighbors=neighbors, **_STARTS[number])
 
 
@@ -93,7 +92,9 @@ def _with_best_rank(search: Search, scope: Scope, best: ImplicitALS) -> Implicit
         if gain < _CLEAR_GAIN / 2:
             break
     if best is first:
-        best = search.climb(best, [*links, along("rank", [8, 16, 32, 64, best.rank])], _LEAST_GAIN)
+        best = search.climb(
+            best, [*links, along("rank", [best.rank // 2**n or 1 for n in (3, 2, 1)])], _LEAST_GAIN
+        )
     if 4 * splits * _work(scope.sample, best.rank) <= limits.tuned_work:
         best = search.climb(best, [along("epochs", [_TRIAL_EPOCHS, 8, 16])], _LEAST_GAIN)
     return best
@@ -118,14 +119,13 @@ def _item_to_item(search: Search, scope: Scope, rival: Trainer) -> list[Trainer]
 
 
 def _highest_rank(scope: Scope) -> int:
-    """A power of two, unless memory allows less than the first rank."""
-    ratings, limits, rank = scope.whole, _LIMITS[scope.effort.level], _FIRST_RANK
-    most = min(scope.highest_rank, 2 * min(ratings.num_users, ratings.num_items))
-    while 2 * rank <= most and (
+    """The highest power of two that the memory, the matrix's own rank and the effort allow."""
+    ratings, limits, rank = scope.whole, _LIMITS[scope.effort.level], 1
+    while 2 * rank <= min(scope.highest_rank, ratings.num_users, ratings.num_items) and (
         2 * rank <= limits.rank_on_any_data or _work(ratings, 2 * rank) <= limits.most_work
     ):
         rank *= 2
-    return min(rank, scope.highest_rank)
+    return rank
 
 
 def _work(ratings: Ratings, rank: int) -> int:
