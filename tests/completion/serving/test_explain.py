@@ -82,6 +82,13 @@ def test_items_with_few_ratings_do_not_pass_for_similar():
     assert (found < 20).all() and (found % 2 == genre[:, None]).mean() > 0.95
 
 
+def test_a_factor_whose_square_underflows_has_an_ordinary_cosine():
+    model = trained("als").float()
+    expected = model.similar_items([100, 101], 39, plain=True)
+    model.item_factors.data[1] *= 1e-30
+    assert_same_lists(model.similar_items([100, 101], 39, plain=True), expected)
+
+
 @pytest.mark.parametrize("kind", TRAINERS)
 def test_similar_users_are_the_nearest_others(kind):
     model = trained(kind)

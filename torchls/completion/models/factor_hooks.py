@@ -118,8 +118,11 @@ class FactorModel(Recommender):
         return Scores((1, len(appeal)), key_biases=appeal, **scaling)
 
     def _similarities(self, side: Side, rows: Tensor, plain: bool) -> tuple[Scores, float]:
-        counts = None if plain else self._seen.counts(side)
-        return similarity.cosines(self._table(side).factors, rows, counts), -torch.inf
+        factors, counts = self._table(side).factors, None if plain else self._seen.counts(side)
+        keys = self._cache.get(
+            ("directions", side), factors, lambda: similarity.keys(factors, counts), counts
+        )
+        return similarity.cosines(factors, rows, keys), -torch.inf
 
     @torch.no_grad()
     def _predict(self, user_rows: Tensor, item_rows: Tensor, times: Tensor | None = None) -> Tensor:

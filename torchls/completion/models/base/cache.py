@@ -20,14 +20,17 @@ class Cache:
 
     def __init__(self) -> None:
         self.views: Any = None  # of the model's tables; their owner checks them
-        self._entries: dict[Hashable, tuple[Any, Tensor | None, Any]] = {}
+        self._entries: dict[Hashable, tuple[Any, Tensor | None, object, Any]] = {}
 
-    def get(self, name: Hashable, source: Tensor, compute: Callable[[], Value]) -> Value:
-        """`compute()`, or what it gave before. `name` holds whatever else it depends on."""
+    def get(
+        self, name: Hashable, source: Tensor, compute: Callable[[], Value], fixed: object = None
+    ) -> Value:
+        """`compute()`, or what it gave before for this source and this very `fixed` object."""
         stamp = fingerprint(source), source.shape, source.dtype, source.device
-        old_stamp, copy, value = self._entries.get(name, (None, None, None))
-        if stamp != old_stamp or not (copy is None or torch.equal(copy, source)):
+        old_stamp, copy, old_fixed, value = self._entries.get(name, (None, None, None, None))
+        is_same = stamp == old_stamp and fixed is old_fixed
+        if not (is_same and (copy is None or torch.equal(copy, source))):
             with torch.inference_mode(False), torch.no_grad():
                 copy, value = None if stamp[0] else source.clone(), compute()
-            self._entries[name] = stamp, copy, value
+            self._entries[name] = stamp, copy, fixed, value
         return value

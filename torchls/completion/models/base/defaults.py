@@ -45,7 +45,9 @@ def pair_scores(
 
 def overlaps(seen: Seen, cache: Cache, side: Side, rows: Tensor) -> Scores:
     """The cosines of these rows' sets of partners with those of all the side's rows."""
-    own, links = cache.get(("overlaps", side), seen.columns, lambda: _unit_rows(seen, side))
+    own, links = cache.get(
+        ("overlaps", side), seen.columns[:0], lambda: _unit_rows(seen, side), seen
+    )
     shape = len(rows), len(seen.counts(side))
     return Scores(shape, sources=take_rows(own, rows), links=links)
 
