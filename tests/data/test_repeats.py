@@ -51,3 +51,19 @@ def test_the_mark_of_counts_is_kept(tmp_path, name, counts):
     from_file = read(tmp_path, frame.to_csv(), value=name)
     for ratings in (from_file, Ratings.from_frame(frame, value=name)):
         assert prepare(ratings.split(0.3)[0], tmp_path / "p")._are_counts is counts
+
+
+@pytest.mark.parametrize(
+    ("content", "released"),
+    [
+        (
+            "user,item,rating,time\nb,07,4.5,1700000000900\né,7,3,1700000000100\nb,x,1,5\n",
+            "a00539734f6e18bc",
+        ),
+        ("user,item,time\n1,2,9\n3,4,8\n1,2,7\n", "8e79da5a711c1129"),
+        ("1,2,3\n4,5,6\n1,2,4\n", "8e79da5adc677f3d"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::torchls.errors.DataWarning")
+def test_fingerprints_are_those_in_released_checkpoints(tmp_path, content, released):
+    assert read(tmp_path, content)._fingerprint() == released

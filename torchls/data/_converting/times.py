@@ -132,7 +132,7 @@ def times_in_memory(
 
 def _from_numbers(numbers: np.ndarray, unit: str) -> Moments:
     is_plain = numbers.dtype == np.int64 and unit in ("auto", "s")
-    if is_plain and abs(numbers).max(initial=0) < _LARGEST_SECONDS:
+    if is_plain and max(numbers.max(initial=0), ~numbers.min(initial=0)) < _LARGEST_SECONDS:
         return Moments(numbers, None, {})
     if unit == "spreadsheet":  # whose fractions of a day are good to a millisecond
         days = np.where(abs(numbers) <= _LAST_SPREADSHEET_DAY, numbers, np.nan).astype(np.float64)

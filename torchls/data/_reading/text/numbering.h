@@ -24,7 +24,9 @@ public:
         Slot keys[batch];
         for (int64_t start = 0; start < count; start += batch) {
             const int64_t size = std::min(batch, count - start);
-            if (2 * (size_t(count_) + batch) > slots_.size()) grow();
+            // A second probe is a mispredicted branch, so a small table stays nearly empty.
+            const size_t slots_per_text = slots_.size() < (1 << 16) ? 8 : 2;
+            if (slots_per_text * (size_t(count_) + batch) > slots_.size()) grow();
             for (int64_t n = 0; n < size; ++n) {
                 keys[n] = key_of(text, offsets[start + n], offsets[start + n + 1]);
                 __builtin_prefetch(&slots_[keys[n].hash & (slots_.size() - 1)]);
