@@ -15,7 +15,7 @@ from torchls.errors import DataError
 Columns = dict[str, np.ndarray]  # by their names in Ratings
 
 _RUN = 1 << 16  # rows searched at once, if they are in order of user or of item
-_SHARE, _MOST_SHARES = 1 << 23, 16  # if they are not, each share takes a pass over all users
+_SHARE, _MOST_SHARES = 1 << 21, 16  # if they are not, each share takes a pass over all users
 _TIMES = ("_times", "_nanoseconds")
 _OUTCOMES = {
     "latest": "the latest rating of each is kept",

@@ -56,7 +56,7 @@ def as_pivot_table(frame: Any, options: Options) -> tuple[Any, Any, Any] | None:
     """
     if options.format != "wide":
         axes = getattr(getattr(frame, "columns", None), "names", [None])
-        if axes[-1] is None or options.item is not None or options.format != "auto":
+        if axes[-1] is None or options.chosen_columns().keys() - {"user"}:
             return None
         if "item" in map(usual_role, map(str, frame.columns)) and usual_role(str(axes[-1])) is None:
             return None
