@@ -18,6 +18,7 @@ from torchls import ALS, SGD, Auto, Gibbs, Ratings
 from torchls.data.internal import Encoding, read_features
 
 SPLITS = ("random", "time", "new")
+SETS = ("MovieLens", "MovieTweetings")
 
 
 def splits_of(ratings: Ratings, at_random: tuple[Ratings, Ratings]) -> dict:
@@ -76,6 +77,7 @@ def main() -> None:
     parser.add_argument("--items", default="u.item", help="and of item features")
     parser.add_argument("--splits", nargs="+", choices=SPLITS, default=SPLITS)
     parser.add_argument("--only", nargs="+", default=[], help="such as Gibbs or Auto+features")
+    parser.add_argument("--sets", nargs="+", choices=SETS, default=SETS)
     args = parser.parse_args()
 
     lens = torchls.read_ratings(args.movielens / "u.data")
@@ -83,7 +85,7 @@ def main() -> None:
     tweets = torchls.read_ratings(args.movietweetings / "ratings.dat")
     held_out = np.random.RandomState(0).rand(len(tweets)) < 0.1
     sets = {
-        "MovieLens 100K": (
+        "MovieLens": (
             splits_of(lens, (u1[0], u1[1])),
             {
                 "user_features": args.movielens / args.users,
@@ -95,7 +97,8 @@ def main() -> None:
             {"item_features": args.movietweetings / "movies.dat"},
         ),
     }
-    for (name, (splits, features)), split in itertools.product(sets.items(), args.splits):
+    for name, split in itertools.product(args.sets, args.splits):
+        splits, features = sets[name]
         print(f"{name}, {split}")
         measure(split, *splits[split], features, args.only)
 
