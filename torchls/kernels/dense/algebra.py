@@ -31,7 +31,7 @@ def products_of(backend: str) -> Products:
 
 def eigh(upper: Tensor) -> tuple[Tensor, Tensor]:
     """Eigenvalues and eigenvectors of a symmetric matrix, from its upper triangle."""
-    with _one_thread():
+    with one_thread():
         return torch.linalg.eigh(upper.T)
 
 
@@ -46,7 +46,7 @@ def invert(matrix: Tensor, products: Products) -> Iterator[int]:
     """
     spans = [slice(start, start + _PIVOT_BLOCK) for start in range(0, len(matrix), _PIVOT_BLOCK)]
     for span in spans:
-        with _one_thread():
+        with one_thread():
             root = torch.linalg.cholesky(matrix[span, span].T.double())
             identity = torch.eye(len(root), dtype=root.dtype, device=root.device)
             inverse_root = torch.linalg.solve_triangular(root, identity, upper=False)
@@ -68,7 +68,7 @@ def invert(matrix: Tensor, products: Products) -> Iterator[int]:
 
 
 @contextmanager
-def _one_thread() -> Iterator[None]:
+def one_thread() -> Iterator[None]:
     """LAPACK rounds differently for each number of threads."""
     threads = torch.get_num_threads()
     torch.set_num_threads(1)

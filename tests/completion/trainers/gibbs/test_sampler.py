@@ -77,7 +77,7 @@ def test_unknown_items_are_taken_for_typical_ones_and_not_for_the_least_rated():
     model = torchls.Gibbs(rank=4, epochs=30).fit(train)
     least_rated = train.values[train._counts("item")[train.item_rows] < 60].mean()
     assert train.values.mean() - least_rated > 0.5
-    assert model.predict(*pairs(test)).mean() == pytest.approx(train.values.mean(), abs=0.15)
+    assert abs(model.predict(*pairs(test)).mean() - train.values.mean()) < 0.15
 
 
 def test_an_unknown_item_is_expected_to_be_like_those_that_the_user_picks():
@@ -118,3 +118,15 @@ def test_a_long_run_is_no_larger_and_no_worse(tmp_path):
 def test_other_models_have_no_spread():
     with pytest.raises(InputError, match="Gibbs"):
         torchls.ALS(rank=2, epochs=1).fit(small_split()[0]).predict_std(0, 0)
+
+
+def test_a_user_who_comes_back_is_taken_for_one_of_the_more_active():
+    random = np.random.default_rng(0)
+    counts = random.choice([1, 2, 4, 16], 800)
+    users = np.repeat(np.arange(800), counts)
+    values = 5 - 0.5 * np.log(counts)[users] + random.normal(size=len(users))
+    ratings = torchls.Ratings(users, random.integers(20, size=len(users)), values)
+    model = torchls.Gibbs(rank=1, epochs=40).fit(ratings)
+    model.fold_in(torchls.Ratings([-1], [0], [5.0]))
+    for once in (np.flatnonzero(counts == 1), [-1]):
+        assert float(model.predict(once, 1).mean()) == pytest.approx(5 - 0.5 * np.log(5), abs=0.3)

@@ -41,6 +41,7 @@ class Posterior(Part, name="spread"):
     user_unknown: Tensor | None = None  # [1 + rank]: the variances of a row without ratings
     item_unknown: Tensor | None = None
     picked_biases: Tensor | None = None  # [users]: the expected bias of an unknown item they rate
+    later_ratings: Tensor | None = None  # 0-d: see `returning_shift`
     user_noise: Tensor | None = None  # [users]: the noise variance is multiplied by 1 + this
     item_noise: Tensor | None = None
     user_histories: Tensor | None = None  # [items, 1 + rank]: what each adds to its raters' centers
@@ -61,6 +62,15 @@ class Posterior(Part, name="spread"):
             noise = self.noise_variance * self._noise("user", users) * self._noise("item", items)
             parts.append(products.sum(1) + user_bias_variance + item_bias_variance + noise)
         return torch.cat(parts)
+
+    def returning_shift(self, counts: Tensor) -> Tensor:
+        """Of the center of the bias of users with so many ratings, given that they come back.
+
+        Whoever is asked about has more ratings to come, and so belongs further along the trend.
+        """
+        counts = counts.to(self.user_prior).clamp(min=1)
+        later = 0.0 if self.later_ratings is None else self.later_ratings
+        return self.user_prior[1, 0] * (1 + later / counts).log()
 
     def offsets(self, pairs: Pairs) -> Tensor | None:
         if self.picked_biases is None:
@@ -138,6 +148,7 @@ class Posterior(Part, name="spread"):
             self.user_unknown,
             self.item_unknown,
             self.drift_variance,
+            self.later_ratings,
         )
         return all(each is None or each.min() > 0 for each in positive) and all(
             each is None or each.min() >= 0 for each in others
@@ -151,6 +162,8 @@ class Posterior(Part, name="spread"):
             centers += (
                 pattern_product(offsets, columns, histories) / counts.to(centers).sqrt()[:, None]
             )
+        if task.side == "user":
+            centers[:, 0] += self.returning_shift(counts)
         if task.centers is not None:
             centers += task.centers
         return Prior(centers, stacked[2].cpu().double().numpy())

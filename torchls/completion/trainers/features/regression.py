@@ -10,6 +10,7 @@ from torchls._core.gram import gram, product
 from torchls._core.sparse_rows import SparseRows, sparse_product
 from torchls.completion.models.prior import draw_variance
 from torchls.data.internal import FeatureMatrix
+from torchls.kernels.dense import one_thread
 
 _PARTS = (slice(0, 1), slice(1, None))  # the biases and the factors have separate penalties
 _FIRST_PENALTY, _LEAST_PENALTY = 4.0, 1e-2
@@ -80,12 +81,10 @@ class Regression:
         sparse = torch.zeros_like(self.last_sparse)
         for _ in range(_ROUNDS):
             fit = self._step(table, sparse)
-            variances = np.concatenate(
-                [np.full_like(fit.squares[p], fit.squares[p].mean()) for p in _PARTS]
-            )
-            variances = np.maximum(variances / self._count, np.finfo(np.float32).tiny)
+            pooled = np.array([fit.squares[part].mean() for part in _PARTS]) / self._count
+            variances = _for_columns(pooled.clip(min=np.finfo(np.float32).tiny), table.shape[1])
             squares = self._by_group(_on_host(fit.coefficients) ** 2 / variances)
-            counts = self._by_group(np.repeat(self._determined(), [1, len(variances) - 1], axis=1))
+            counts = self._by_group(_for_columns(self._determined(), table.shape[1]))
             self._set_penalties((_SHAPE + counts / 2) / (_RATE + squares / 2))
         return self._step(table, sparse).coefficients
 
@@ -97,50 +96,31 @@ class Regression:
         generator: torch.Generator | None = None,
     ) -> Fit:
         """The dense coefficients, and then the `sparse` ones, in place."""
-        from scipy.linalg import solve_triangular
-
         matrix, penalties = self.matrix, self.penalties.numpy()[self.matrix.groups]
         targets = table if matrix.is_dense else table - sparse_product(matrix.sparse, sparse)
-        weighted = targets * self._weights
-        sums = [gram(matrix.dense, weighted), gram(self._weights, targets.square())]
+        sums = [gram(matrix.dense, targets * self._weights), gram(self._weights, targets.square())]
         products, (squares,) = np.split(_on_host(torch.cat(sums)), [-1])
         lowers = self._cholesky_factors(penalties)
-        whitened = np.hstack(
-            [
-                solve_triangular(lower, products[:, part], lower=True, check_finite=False)
-                for lower, part in zip(lowers, _PARTS, strict=True)
-            ]
-        )
+        whitened = _substituted(lowers, products, upper=False)
         squares = np.maximum(squares - np.square(whitened).sum(0), 0)
-        sparse_penalties = np.repeat(penalties[len(self._gram) :], [1, len(squares) - 1], axis=1)
+        sparse_penalties = _for_columns(penalties[len(self._gram) :], len(squares))
         if not matrix.is_dense:
             squares += (sparse_penalties * _on_host(sparse) ** 2).sum(0)
         variances = draw_variance(squares, self._count + (len(sparse) if random else 0), random)
         if random is not None:
             whitened += random.standard_normal(whitened.shape) * np.sqrt(variances)
-        dense = table.new_tensor(
-            np.hstack(
-                [
-                    solve_triangular(lower.T, whitened[:, part], check_finite=False)
-                    for lower, part in zip(lowers, _PARTS, strict=True)
-                ]
-            )
-        )
+        dense = table.new_tensor(_substituted(lowers.mT, whitened, upper=True))
         if matrix.is_dense:
             return Fit(dense, variances, squares)
+
         residuals = (targets - product(matrix.dense, dense)) * self._weights
         on_device = table.new_tensor(sparse_penalties)
         pull = -on_device * sparse
         if generator is not None:  # noisy targets and a noisy prior make the solution a draw
             spreads = table.new_tensor(np.sqrt(variances))
-            residuals += (
-                torch.empty_like(table).normal_(generator=generator)
-                * self._weights.sqrt()
-                * spreads
-            )
-            pull += (
-                torch.empty_like(sparse).normal_(generator=generator) * on_device.sqrt() * spreads
-            )
+            for noisy, weights in [(residuals, self._weights), (pull, on_device)]:
+                noise = torch.empty_like(noisy).normal_(generator=generator)
+                noisy += noise * weights.sqrt() * spreads
         self._descend(sparse, pull + sparse_product(self._transposed, residuals), on_device)
         return Fit(torch.cat([dense, sparse]), variances, squares)
 
@@ -159,17 +139,18 @@ class Regression:
             previous, norm = norm, gram(ones, residual * scaled)
             direction = scaled + norm / previous.clamp(min=tiny) * direction
 
-    def _cholesky_factors(self, penalties: np.ndarray) -> list[np.ndarray]:
-        return [
-            np.linalg.cholesky(self._gram + np.diag(own)) for own in penalties[: len(self._gram)].T
-        ]
+    def _cholesky_factors(self, penalties: np.ndarray) -> Tensor:
+        """[2, dense, dense]. NumPy's idle threads would take the cores from the next kernel."""
+        matrices = np.stack([self._gram + np.diag(own) for own in penalties[: len(self._gram)].T])
+        with one_thread():
+            return torch.linalg.cholesky(torch.from_numpy(matrices))
 
     def _determined(self) -> np.ndarray:
         """[features, 2]: how far the rows, and not the penalty, decide each coefficient."""
         penalties = self.penalties.numpy()[self.matrix.groups]
-        spreads = np.column_stack(
-            [np.square(np.linalg.inv(lower)).sum(0) for lower in self._cholesky_factors(penalties)]
-        )
+        with one_thread():
+            inverses = torch.cholesky_inverse(self._cholesky_factors(penalties))
+        spreads = inverses.numpy().diagonal(axis1=1, axis2=2).T
         if not self.matrix.is_dense:
             spreads = np.vstack(
                 [spreads, 1 / (_on_host(self._diagonal) + penalties[len(spreads) :])]
@@ -185,6 +166,24 @@ class Regression:
     def _set_penalties(self, penalties: np.ndarray) -> None:
         free = slice(self._fixed_groups, None)
         self.penalties.numpy()[free] = penalties[free].clip(min=_LEAST_PENALTY)
+
+
+def _substituted(triangles: Tensor, right: np.ndarray, *, upper: bool) -> np.ndarray:
+    """Solves for the biases' column with the first matrix, and for the others with the second."""
+    with one_thread():
+        return np.hstack(
+            [
+                torch.linalg.solve_triangular(
+                    each, torch.from_numpy(right[:, part]), upper=upper
+                ).numpy()
+                for each, part in zip(triangles, _PARTS, strict=True)
+            ]
+        )
+
+
+def _for_columns(pairs: np.ndarray, width: int) -> np.ndarray:
+    """[any, width], from a figure for the biases and one for the factors."""
+    return np.repeat(pairs, [1, width - 1], axis=-1)
 
 
 def _transposed(rows: SparseRows, num_columns: int) -> SparseRows:

@@ -4,12 +4,12 @@ Shifting or rotating the factors need not change any prediction, so the draws wa
 and a plain mean of them would blur. The wandering is taken out first.
 """
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchls._core.gram import gram, product
 from torchls._core.sides import Side, other
+from torchls.kernels.dense import one_thread
 
 Tables = dict[Side, Tensor]
 
@@ -45,8 +45,9 @@ class Average:
 def _rotated_towards(tables: Tables, targets: Tables) -> Tables:
     """The same predictions, with the factors as near to the targets' as a rotation gets them."""
     overlap = gram(tables["user"], targets["user"]) + gram(tables["item"], targets["item"])
-    left, _, right = np.linalg.svd(overlap[1:, 1:].cpu().double().numpy())
-    rotation = np.eye(len(overlap))
-    rotation[1:, 1:] = left @ right
-    on_device = overlap.new_tensor(rotation)
+    rotation = torch.eye(len(overlap), dtype=torch.float64, device="cpu")
+    with one_thread():
+        left, _, right = torch.linalg.svd(overlap[1:, 1:].cpu().double())
+        rotation[1:, 1:] = left @ right
+    on_device = rotation.to(overlap)
     return {side: product(table, on_device) for side, table in tables.items()}

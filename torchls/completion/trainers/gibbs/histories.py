@@ -7,7 +7,6 @@ pass over the ratings for its histories.
 
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,6 +15,7 @@ from torchls._core.random import generator_for, normals
 from torchls._core.sides import SIDES, Side, other
 from torchls._core.sparse_rows import pattern_product
 from torchls.data import Ratings
+from torchls.kernels.dense import eigh
 
 _DIRECTIONS, _ITERATIONS = 96, 2
 _POPULARITY_POWER = 0.25  # a mark at a popular partner says less
@@ -53,6 +53,6 @@ def histories_of(train: Ratings, seed: int, dtype: torch.dtype) -> dict[Side, Hi
 
 def _orthonormal(columns: Tensor) -> Tensor:
     """A basis of their span, without the directions that are only rounding."""
-    values, vectors = np.linalg.eigh(gram(columns.double()).numpy())
+    values, vectors = eigh(gram(columns.double()))
     kept = values > 1e-9 * values[-1]
-    return product(columns, columns.new_tensor(vectors[:, kept] / np.sqrt(values[kept])))
+    return product(columns, (vectors[:, kept] / values[kept].sqrt()).to(columns))

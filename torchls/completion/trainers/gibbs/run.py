@@ -19,6 +19,7 @@ from torchls.completion.training.weights import RowWeights
 
 _FIRST_NOISE_VARIANCE = 0.5  # of the ratings' variance
 _RECENT_SWEEPS = 3  # what the average remembers during burn-in
+_LATER_RATINGS = 4  # of a user who comes back
 _PICKS_PENALTY = 4  # so many average items are added to those that a user has picked
 
 
@@ -114,11 +115,14 @@ class GibbsRun(Run):
                 [each.variances[0] for each in effects.levels]
             ).sum()
         fields["picked_biases"] = self._picked_biases(tables["item"][:, :1])
-        model._attach(
-            Posterior(like.new_tensor(noise_variance), **fields).grown(
-                model.num_users, model.num_items
-            )
-        )
+        fields["later_ratings"] = like.new_tensor(_LATER_RATINGS)
+        posterior = Posterior(like.new_tensor(noise_variance), **fields)
+        model._attach(posterior.grown(model.num_users, model.num_items))
+        # A bias follows its center as far as its ratings leave it free to.
+        freedom = self._average.variances["user"][:, 0] / posterior.user_prior[2, 0]
+        shifts = posterior.returning_shift(model._seen.user_counts) * freedom.clamp(max=1)
+        assert model.user_biases is not None
+        model.user_biases.addcmul_(shifts, self._chains["user"].rated[:, 0])
 
     def _draw_rows(
         self,
