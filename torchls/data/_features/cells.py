@@ -55,7 +55,7 @@ def as_numbers(cells: pa.Array, unit: str = "") -> np.ndarray:
     elif unit == "date":
         if not pa.types.is_temporal(cells.type):
             cells = pa.array(as_texts(cells), pa.string())
-        seconds, faults = Times(cells, "auto").parse(cells)
+        seconds, _, faults = Times(cells, "auto").parse(cells)
         numbers = np.where(np.any([*faults.values()], axis=0), np.nan, seconds)
     else:
         texts = as_texts(cells)

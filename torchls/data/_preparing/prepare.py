@@ -57,7 +57,7 @@ def prepare(
         budget = byte_count("memory_budget", memory_budget)
         scratch = Scratch.within(budget, Path(os.path.realpath(path)).parent)
     ratings = _ratings_of(source, options, scratch)
-    time_problem = ratings._report and ratings._report.time_problem
+    time_problem = ratings._report.time_problem if ratings._report else None
     parts = list(ratings.split(holdout, seed)) if holdout else [ratings]
     del ratings
     # Neither file is replaced until both are whole: an old test part would overlap the training.
