@@ -225,15 +225,15 @@ class _Unread(Seen):
         self._read, self._has_values = read, has_values
 
     @lazy
-    def columns(self) -> Tensor:  # type: ignore[override]
+    def columns(self) -> Tensor:
         return self._read().columns
 
     @lazy
-    def values(self) -> Tensor:  # type: ignore[override]
+    def values(self) -> Tensor:
         return _values(self._read(), self._has_values)
 
     @lazy
-    def weights(self) -> Tensor | None:  # type: ignore[override]
+    def weights(self) -> Tensor | None:
         return self._read().weights
 
     def __reduce__(self) -> tuple[Any, ...]:
