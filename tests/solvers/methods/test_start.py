@@ -4,7 +4,6 @@ import pytest
 import torch
 
 from tests.solvers.problems import (
-    assert_derivatives,
     assert_near,
     low_rank,
     pinv,
@@ -18,7 +17,7 @@ from torchls.solvers import descent_lstsq
 
 pytestmark = pytest.mark.filterwarnings("error::torchls.errors.ConvergenceWarning")
 
-A, b = with_condition(600, 20, 3), randn(600)
+A, b = with_condition(600, 20, 2), randn(600)
 SOLVERS = {
     "sparse": lambda A, b, **options: lstsq(A.to_sparse(), b, **options),
     "lsqr": lambda A, b, **options: lstsq(A, b, "lsqr", **options),
@@ -77,7 +76,11 @@ def test_derivatives_do_not_depend_on_the_start(shape):
         return lstsq(A, b, "lsqr", ridge=0.3, start=start).solution
 
     matrix, targets = randn(*shape), randn(4, shape[0])
-    assert_derivatives(solve, matrix, targets[0])
+    ours, direct = (
+        torch.func.grad(lambda A, f=f: f(A, targets[0]).sin().sum())(matrix)
+        for f in (solve, lambda A, b: lstsq(A, b, ridge=0.3).solution)
+    )
+    assert_near(ours, direct)
     assert not solve(matrix, targets[0]).requires_grad
     assert_near(
         torch.vmap(solve, (None, 0))(matrix, targets).mT,

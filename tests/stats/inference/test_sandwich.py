@@ -10,6 +10,8 @@ from tests.stats.helpers import close, same_attributes, survey
 from torchls import stats
 from torchls.errors import InputError, NonFiniteError, RankError, ShapeError
 
+pytestmark = pytest.mark.filterwarnings("ignore:cov_type not fully", "ignore:Keyword arguments")
+
 FRAME = survey()
 X, FIRMS = sm.add_constant(FRAME[["age", "shift"]]), FRAME.firm.factorize()[0]
 COVARIANCES = [

@@ -142,6 +142,11 @@ def test_odd_column_names(term):
     close(ours.predict(data[:2]), theirs.predict(data[:2]))
 
 
+def test_text_in_a_formula_names_no_column():
+    formula = "y ~ I(answer.isin(['yes', 'an unused one']))"
+    assert stats.ols(formula=formula, data=FRAME.assign(unused=np.nan)).nobs == len(FRAME)
+
+
 def test_a_dot_stands_for_the_other_columns():
     ours = stats.ols(formula="y ~ .", data=FRAME[["age", "y", "answer"]])
     assert ours.names == ("Intercept", "age", "answer[T.yes]")

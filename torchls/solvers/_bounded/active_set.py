@@ -17,7 +17,6 @@ from torchls._core.tensors import (
     column_lengths,
     column_scales,
     concatenate,
-    largest_entries,
     take_columns,
 )
 from torchls.kernels import active_set as native
@@ -52,8 +51,7 @@ class FreeColumns:
     def solve(self, b: Tensor) -> Tensor:
         """(*, p, 1), with zeros for the other columns."""
         b = unmistakable(torch.nn.functional.pad(b, (0, 0, 0, self._extra)), self._matrix)
-        unit = largest_entries(b.detach(), -2)  # a residual can be small enough to underflow
-        found = self._factored.solve(b / unit).solution * unit
+        found = self._factored.solve(b).solution
         spread = found.new_zeros(self._is_free.shape).scatter(-2, self._order, found)
         return spread.where(self._is_free, 0)
 

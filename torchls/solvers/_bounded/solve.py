@@ -102,7 +102,7 @@ def _as_bound(
         sizes, dim = list(bound.shape), -1 if b.is_vector or bound.ndim == 1 else -2
         sizes[dim] = A.shape[-1] if sizes[dim] == 1 else sizes[dim]
         bound = bound.expand(sizes)
-    return like_solution(name, bound, A, b)
+    return like_solution(name, bound, A, b)  # type: ignore[arg-type]  # which refuses others
 
 
 def _minimise(

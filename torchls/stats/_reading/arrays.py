@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torchls._core.checks import check_number
-from torchls._core.tensors import all_finite
 from torchls.errors import InputError, NonFiniteError, ShapeError
 
 # A tensor, NumPy array, nested list, series or data frame. The frame libraries are optional.
@@ -24,7 +23,8 @@ def as_tensor(name: str, values: ArrayLike, device: torch.device | None = None) 
         raise InputError(f"{name} must be real and dense; convert it with .real or .to_dense()")
     if tensor.dtype != torch.float32:
         tensor = tensor.double()
-    if not all_finite(tensor.detach()):
+    # A sum is quick in any layout, but it can overflow, so the entries have the last word.
+    if not tensor.sum().isfinite() and not tensor.isfinite().all():
         where = (~tensor.isfinite()).nonzero()[0].tolist()
         labels = column_labels(values)
         column = f", in the column {labels[where[1]]!r}" if labels else ""
@@ -133,7 +133,7 @@ def find_gaps(values: ArrayLike) -> np.ndarray:
         array = np.asarray(values, dtype=object if isinstance(values, list | tuple) else None)
         gaps = np.vectorize(_is_gap, [bool])(array) if array.dtype == object else array != array
         gaps = gaps | np.ma.getmask(values)
-    return gaps.any(axis=tuple(range(1, gaps.ndim)))
+    return np.asarray(gaps.any(axis=tuple(range(1, gaps.ndim))))
 
 
 def refuse_gaps(name: str, values: ArrayLike) -> None:

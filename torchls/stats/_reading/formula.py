@@ -13,7 +13,8 @@ from torchls.errors import InputError, ShapeError
 from torchls.stats._reading.arrays import ArrayLike, column_labels, refuse_gaps
 
 _QUOTED = re.compile(r"""`(.+?)`|\bQ\(["'](.+?)["']\)""")
-_NAME = re.compile(r"""(?<![\w."'])[^\W\d]\w*\b(?!\(|=[^=]|["'])""")  # no function, keyword or text
+# Text and quoted names are passed over, and so are attributes, functions and keywords.
+_NAME = re.compile(r"""`.*?`|'.*?'|".*?"|(?<![\w.])([^\W\d]\w*)\b(?!\(|=[^=])""")
 # Products of narrow integers would overflow, and formulaic reads any objects as categories.
 _DTYPES = dict.fromkeys(["floating", "mixed-integer-float", "decimal"], "float64")
 _DTYPES |= {"integer": "int64", "boolean": "bool", "string": "object"}
@@ -37,7 +38,7 @@ class Encoding:
         for name in self.variables:
             values = frame[name]
             if categories is None and factor == name and values.dtype.kind == "O":
-                raise InputError(f"the column {name!r} was fitted as numbers, but now holds text")
+                raise InputError(f"the column {name!r} was fitted as numbers; convert it to them")
             if categories and re.fullmatch(
                 rf"{re.escape(name)}|C\({re.escape(name)}[,)].*", factor
             ):
@@ -144,7 +145,7 @@ def _variables(side: Any, frame: ArrayLike) -> list[str]:
             names.append(factor.expr)
         else:
             names += map("".join, _QUOTED.findall(factor.expr))
-            names += [name for name in _NAME.findall(_QUOTED.sub("", factor.expr)) if name in frame]
+            names += [name for name in _NAME.findall(factor.expr) if name and name in frame]
     return list(dict.fromkeys(names))
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import itertools
+import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -63,7 +64,7 @@ def read_rows(
             columns = dataclasses.replace(columns, dtype=torch.float64, encoding=encoding)
         yield Rows(design, columns, given | {"y": y}, is_kept)
     except InputError as error:
-        if is_kept is not None:
+        if is_kept is not None and re.search(r"row \d| at \[", str(error)):
             error.args = (
                 f"{error} (rows are counted without the {int((~is_kept).sum())} dropped)",
             )
@@ -102,12 +103,12 @@ def _complete_rows(given: dict[str, ArrayLike]) -> np.ndarray:
     if len({len(each) for each in gaps.values()}) > 1:
         sizes = ", ".join(f"{name} has {len(each)}" for name, each in gaps.items())
         raise ShapeError(f"the numbers of rows differ: {sizes}")
-    return ~np.logical_or.reduce([*gaps.values()] or [False])
+    return ~np.logical_or.reduce(list(gaps.values()), initial=False)
 
 
 def _gap_counts(given: dict[str, ArrayLike]) -> dict[str, int]:
     """For each argument, or each column of a pandas frame, that has any."""
-    parts = {}
+    parts: dict[str, ArrayLike] = {}
     for name, values in given.items():
         is_frame = hasattr(values, "iloc") and values.ndim == 2
         parts |= (
