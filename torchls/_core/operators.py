@@ -21,16 +21,24 @@ _LIBRARY = torch.library.Library("torchls", "FRAGMENT")
 _TAGS = (torch.Tag.pt2_compliant_tag, torch.Tag.cudagraph_unsafe)  # values may be read
 
 
-def operator(name: str, empty_like: Callable[..., Any]) -> Callable[[Function], Function]:
+def operator(
+    name: str, empty_like: Callable[..., Any], shortcut: Callable[..., Any] | None = None
+) -> Callable[[Function], Function]:
     """Registers the decorated function as `torch.ops.torchls.<name>`, for use while compiling.
 
     Its arguments are annotated and passed by position. It returns new tensors, of which only the
     first is differentiable. `empty_like` takes the same arguments, and gives uninitialized results
-    without reading a value or fixing a size.
+    without reading a value or fixing a size. So does a `shortcut`, which is tried first and
+    unguarded, and gives the results or None.
     """
 
     def register(function: Function) -> Function:
-        exact = full_precision(function)
+        guarded = full_precision(function)
+
+        def exact(*arguments: Any) -> Any:
+            quick = shortcut and not torch.compiler.is_dynamo_compiling() and shortcut(*arguments)
+            return quick or guarded(*arguments)
+
         schema = torch.library.infer_schema(function, mutates_args=())
         registered = _register(name, schema, exact, empty_like)
         is_tensor = ["Tensor" in str(each.type) for each in registered._schema.arguments]

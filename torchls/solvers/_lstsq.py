@@ -77,14 +77,9 @@ def lstsq(
         >>> fit.solution.round(decimals=4), fit.rank
         (tensor([1., 1.]), tensor(1))
     """
-    is_plain = weights is rcond is rank is norm_ratio is tolerance is max_steps is start is None
-    if is_plain and method == "auto" and not torch.compiler.is_compiling():
-        fit = solve_at_once(A, b, ridge, precise)
-        if fit is not None:
-            return fit
     ridges = (ridge, 0.0) if isinstance(ridge, Tensor) else (None, ridge)
-    settings = method, rcond, rank, norm_ratio, precise, tolerance, max_steps, check
-    return LstsqResult(*_solve(A, b, weights, start, *ridges, *settings))
+    limits = rcond, rank, norm_ratio, tolerance, max_steps
+    return LstsqResult(*_solve(A, b, *ridges, method, precise, check, weights, start, *limits))
 
 
 @full_precision
@@ -116,7 +111,7 @@ def factorize(
 
 
 def _empty_result(*arguments: Any) -> tuple[Tensor, ...]:
-    given_A, given_b, weights, start, ridges, *_ = arguments
+    given_A, given_b, ridges, _, _, _, _, weights, start, *_ = arguments
     A, b = promote(A=real_part(given_A), b=real_part(given_b))
     check_matrix("A", A)
     columns = as_columns("b", b, A.shape, check=False)
@@ -133,22 +128,31 @@ def _empty_result(*arguments: Any) -> tuple[Tensor, ...]:
     return (*direct_result(columns.shaped_alike(solution), A.new_empty(batch, dtype=torch.int64)),)
 
 
-@operator("lstsq", _empty_result)
+def _at_once(
+    A: Tensor, b: Tensor, ridges: Any, ridge: float, method: str, precise: bool, _: bool, *rest: Any
+) -> tuple[Tensor, ...] | None:
+    for option in (ridges, *rest):
+        if option is not None:
+            return None
+    return solve_at_once(A, b, ridge, precise) if method == "auto" else None
+
+
+@operator("lstsq", _empty_result, shortcut=_at_once)
 def _solve(
     A: Tensor,
     b: Tensor,
-    weights: Tensor | None,
-    start: Tensor | None,
     ridges: Tensor | None,
     ridge: float,
     method: str,
+    precise: bool,
+    check: bool,
+    weights: Tensor | None,
+    start: Tensor | None,
     rcond: float | None,
     rank: int | None,
     norm_ratio: float | None,
-    precise: bool,
     tolerance: float | None,
     max_steps: int | None,
-    check: bool,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     options = Options(method, rcond, rank, norm_ratio, precise, tolerance, max_steps, check, start)
     kind = ComplexFactorization if any_complex(A, b) else Factorization

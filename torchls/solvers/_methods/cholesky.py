@@ -105,8 +105,8 @@ def _by_torch(
 
 
 def _gram(matrix: Tensor) -> Tensor:
-    """For few columns BLAS makes one long sum, whose rounding in float32 can hide a dependency."""
-    is_thin = matrix.is_cpu and matrix.dtype == torch.float32 and matrix.shape[-1] < _FEW_COLUMNS
+    """For few columns BLAS makes one long sum, whose rounding can hide a dependency."""
+    is_thin = matrix.is_cpu and matrix.shape[-1] < _FEW_COLUMNS
     parts = matrix.split(_ROWS_PER_SUM, -2) if is_thin else [matrix]
     return reduce(Tensor.add_, (gram(part, repeatable=False) for part in parts))
 

@@ -5,6 +5,7 @@ factors. They do so through `System.solve`, which makes them differentiable in t
 lacks full rank adds the null-space terms of Golub and Pereyra, which hold while the rank does.
 """
 
+import inspect
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -199,6 +200,10 @@ class _Rule(torch.autograd.Function):
         matrix, ridge, b, c, start, *factors = mapped_first(values, in_dims[2:])
         system = System(method, settings, matrix, ridge, Factors(*factors))
         return with_out_dims(system.solve(b, c, start=start))
+
+
+# `apply` asks for it on every call, and working it out takes longer than a small solve.
+_Rule.forward.__signature__ = inspect.signature(_Rule.forward)  # type: ignore[attr-defined]
 
 
 def _given(start: Tensor | None) -> list[Tensor]:
