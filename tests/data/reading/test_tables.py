@@ -4,7 +4,7 @@ import pyarrow as pa
 import pytest
 
 from tests.data.files import write
-from torchls.data.internal import as_table
+from torchls.data._reading.functions import as_table
 from torchls.errors import DataError
 
 IDS, TITLES, GENRES = [1, 20], ["Léon, the (1994)", "Up"], ["Crime|Drama", None]
