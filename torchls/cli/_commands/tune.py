@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from torchls.completion import Trainer
     from torchls.completion.models.base.hooks import Goal
 
-_RANKS, _REG_MULTIPLES, _FOLDS = [8, 32, 64], [0.3, 1, 3], 3
+_RANKS, _LINKS, _REG_MULTIPLES, _FOLDS = [8, 32, 64], [50, 200, 800], [0.3, 1, 3], 3
 
 _SEARCH = (
     Option("ranks", several(count), "default: --rank if given, else 8,32,64", "N,N"),
@@ -92,6 +92,7 @@ def run(args: argparse.Namespace) -> None:
     ]
     best = results[trainers.index(search.best(trainers))]
     flags = " ".join(f"--{name} {_spelled(best[name])}" for name in grid[0])
+    flags = flags.replace("--k ", "--links ")
     rows = [[_spelled(value) for value in result.values()] for result in results]
     console.say(*aligned([list(best), *rows]), f"Best: --method {method} {flags}")
     console.conclude({"method": method, "folds": folds, "results": results, "best": best})
@@ -103,6 +104,8 @@ def _grid(base: "Trainer", args: argparse.Namespace) -> list[dict[str, Any]]:
         axes["rank"] = args.ranks or ([args.rank] if args.rank else _RANKS)
     elif args.ranks:
         raise UsageError(f"method {method_name(args)} has no rank; leave out --ranks")
+    if hasattr(base, "k"):
+        axes["k"] = [args.links] if args.links else _LINKS
     if (reg := getattr(base, "reg", None)) is None:
         if args.regs:
             raise UsageError(
