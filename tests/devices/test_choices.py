@@ -46,7 +46,10 @@ def suited(monkeypatch):
         (ALS(rank=65), "cg"),
         (ALS(solver="cg", dtype=torch.float64), "cg"),
         (ImplicitALS(rank=512), "cg"),
+        (ALS(rank=100, nonnegative=True), "exact"),
         (Gibbs(), "exact"),
+        (SGD(), "sgd"),
+        (SGD(full_batch=True), "cg"),
     ],
 )
 def test_the_gpu_is_asked_about_the_work_at_hand(trainer, method, suited):

@@ -7,7 +7,7 @@ from torch.utils._pytree import tree_leaves
 
 from scripts.benchmarks.counting import tensors_in
 from tests.devices import test_least_squares as least_squares
-from tests.devices.test_recommenders import TRAINERS, fit
+from tests.devices.recommenders import MODELS, NEWCOMERS, TRAINERS, answers, fit
 
 aten = torch.ops.aten
 PRODUCTS = {aten.mm, aten.bmm, aten.addmm, aten.addmm_, aten.baddbmm, aten.baddbmm_, aten.mv}
@@ -74,5 +74,7 @@ def test_factorizations(name):
 
 
 @pytest.mark.parametrize("name", TRAINERS)
-def test_trainers(name):
-    fit(name, "cpu", dtype=torch.float32)
+def test_trainers_and_models(name, device):
+    model = fit(name, device, dtype=torch.float32)
+    if name in MODELS:
+        answers(model.fold_in(NEWCOMERS))

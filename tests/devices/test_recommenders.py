@@ -1,37 +1,20 @@
 """Training and using a model on a device gives what it gives on the CPU."""
 
+import copy
 import dataclasses
 
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchls
-from torchls import ALS, SGD, Gibbs, ImplicitALS, MatrixFactorization, Ratings
+from tests.devices.recommenders import MODELS, NEWCOMERS, TRAIN, TRAINERS, answers, fit
+from torchls import ALS, Gibbs, ImplicitALS, MatrixFactorization, Ratings
 from torchls.data import RatingsLoader, prepare, synthetic_ratings
 
-TRAIN, VALID = synthetic_ratings(8, 7, 40).split(0.15, seed=0)
 COMPLETE = synthetic_ratings(5, 4, 20)
-NEWCOMERS = Ratings([99, 99, 0, 1], [0, 1, 77, 77], [4.0, 2.0, 5.0, 3.0])
-STREAMED = {"memory_budget": 500}
-
-TRAINERS = {
-    "als": ALS(solver="cholesky", reg=1, patience=1),
-    "als by cg, streamed": ALS(solver="cg", reg=1, **STREAMED),
-    "als with no penalty": ALS(reg=0, biases=False, standardize=False),
-    "implicit": ImplicitALS(solver="cholesky", reg=1),
-    "implicit by cg, streamed": ImplicitALS(solver="cg", reg=1, **STREAMED),
-    "gibbs": Gibbs(),
-    "sgd": SGD(batch_size=16),
-    "sgd, streamed": SGD(batch_size=5, **STREAMED),
-    "descent": SGD(full_batch=True),
-}
-DRAW_ON_THE_DEVICE = {"gibbs", "sgd"}  # and CUDA's random numbers are not the CPU's
-
-
-def fit(name, device, train=TRAIN, dtype=torch.float64, **arguments):
-    settings = {"rank": 3, "epochs": 2, "backend": "torch", "dtype": dtype}
-    trainer = dataclasses.replace(TRAINERS[name], device=device, **settings)
-    return trainer.fit(train, VALID, **arguments)
+# CUDA's random numbers are not the CPU's.
+DRAW_ON_THE_DEVICE = {"gibbs", "gibbs with extras", "sgd"}
 
 
 def assert_same(actual, expected):
@@ -65,16 +48,7 @@ def test_checkpoints_and_starting_models_cross_devices(name, device, tmp_path):
     assert_same(values(fit("als", "cpu", model=fit("als", device))), expected)
 
 
-def answers(model):
-    users, items = [0, 3, 99, -5], [1, 77, 2, 0]
-    lists = model.recommend(users, 3, excluded=[4]), model.similar_items(items, 2)
-    figures = [model.predict(users, items).cpu(), model.evaluate(VALID, k=3)]
-    if model._posterior is not None:
-        figures.append(model.predict_std(users, items).cpu())
-    return [*figures, *(top.scores for top in lists)]
-
-
-@pytest.mark.parametrize("name", ["als", "als with no penalty", "implicit", "gibbs"])
+@pytest.mark.parametrize("name", MODELS)
 def test_a_model_answers_folds_in_and_saves(name, device, tmp_path):
     expected = fit(name, "cpu")
     expected.save(tmp_path / "model")
@@ -85,11 +59,37 @@ def test_a_model_answers_folds_in_and_saves(name, device, tmp_path):
     assert_same(answers(torchls.load(tmp_path / "model")), answers(expected))
 
 
-def test_a_gibbs_model_moves_to_the_cpu(device):
-    model = fit("gibbs", device)
+@pytest.mark.parametrize("name", MODELS)
+def test_all_of_a_model_moves_to_another_device_or_dtype(name, device):
+    model = fit(name, device)
     expected = answers(model)
     assert_same(answers(model.cpu()), expected)
-    assert model.fold_in(NEWCOMERS).predict_std(99, 77).device.type == "cpu"
+    assert all(tensor.is_cpu for tensor in model._stored()[0].values())
+    single = answers(copy.deepcopy(model).float())
+    assert {each.dtype for each in single if isinstance(each, torch.Tensor)} == {torch.float32}
+    torch.testing.assert_close(
+        single, expected, rtol=1e-3, atol=1e-3, check_device=False, check_dtype=False
+    )
+    assert_same(answers(model.to(device)), expected)
+
+
+class OuterProducts(TorchDispatchMode):
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        assert func is not torch.ops.aten.bmm.default or args[0].is_cpu or args[0].shape[2] > 1
+        return func(*args, **kwargs or {})
+
+
+@pytest.mark.parametrize("rank", [1, 2])
+@pytest.mark.parametrize(
+    "trainer",
+    [ALS(reg=0), ALS(solver="cg"), ALS(nonnegative=True), ImplicitALS(), Gibbs()],
+    ids=repr,
+)
+def test_single_ratings_and_rank_1_make_no_product_that_needs_a_compiler(trainer, rank, device):
+    settings = {"rank": rank, "epochs": 1, "backend": "torch", "device": device}
+    with OuterProducts():
+        model = dataclasses.replace(trainer, **settings).fit(Ratings([0, 1], [0, 1], [1.0, 4.0]))
+        assert model.recommend_for([[0]], [[3]], k=1).items == [[1]]
 
 
 @pytest.mark.parametrize("memory_budget", [None, 1000])
