@@ -10,6 +10,7 @@ from torchls.data._loading.loader import WINDOW_BYTES
 from torchls.data._preparing.prepare import destinations
 from torchls.data._preparing.prepared import PreparedRatings, for_training
 from torchls.data._ratings import check_ratings
+from torchls.data._reading.functions import read_timed_pairs
 from torchls.data._summary import checksum
 
 __all__ = [
@@ -27,4 +28,5 @@ __all__ = [
     "destinations",
     "for_training",
     "read_features",
+    "read_timed_pairs",
 ]

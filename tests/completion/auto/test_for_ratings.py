@@ -24,7 +24,7 @@ def gibbs_figure(trainer):
 
 
 def test_only_what_gains_is_switched_on():
-    assert chosen(gibbs_figure) == torchls.Gibbs(rank=32, epochs=600, burn_in=75, time_effects=True)
+    assert chosen(gibbs_figure) == torchls.Gibbs(rank=32, epochs=400, burn_in=50, time_effects=True)
 
 
 def test_time_effects_need_times_and_memory():

@@ -16,6 +16,7 @@ import torch
 import torch.distributed as dist
 
 import torchls
+from tests.completion.catalogue import EVERYTHING, catalogue
 from tests.completion.fits import CLICK_TRAINERS, TRAINERS, pairs, small_split
 from tests.completion.training import processes
 from torchls.completion.training.fingerprint import describe
@@ -61,6 +62,14 @@ def lopsided():
     return torchls.Ratings([0] * 9 + [1], [*range(9), 0], [1.0, 2, 3, 4, 5, 4, 3, 2, 1, 5])
 
 
+WITH_FEATURES = {"als": {}, "gibbs": EVERYTHING}
+
+
+def fit_with_features(method):
+    trainer = TRAINERS[method](**SETTINGS | WITH_FEATURES[method] | {"memory_budget": "30kB"})
+    return trainer.fit(catalogue().train, item_features=catalogue().items)
+
+
 def fit_all(number, folder):
     train, valid = small_split()
     prepared = torchls.read_ratings(folder / "prepared")
@@ -75,6 +84,8 @@ def fit_all(number, folder):
             model.save(folder / f"{method}-{case}-{number}")
     for method, trainer in ON_CLICKS.items():
         trainer.fit(train).save(folder / f"{method}-{number}")
+    for method in WITH_FEATURES:
+        fit_with_features(method).save(folder / f"{method}-features-{number}")
 
 
 @pytest.fixture(scope="module", params=[2, 3])
@@ -104,6 +115,13 @@ def test_all_processes_end_with_the_model_of_clicks_that_one_would_train(fits, m
     alone = ON_CLICKS[method].fit(small_split()[0])
     for model in fits(method):
         torch.testing.assert_close(model._stored()[0], alone._stored()[0])
+
+
+@pytest.mark.parametrize("method", WITH_FEATURES)
+def test_processes_learn_from_features_and_times_as_one_would(fits, method):
+    expected = fit_with_features(method)._stored()[0]
+    for model in fits(f"{method}-features"):
+        torch.testing.assert_close(model._stored()[0], expected)
 
 
 def test_each_process_holds_its_share_of_the_ratings():

@@ -33,32 +33,35 @@ def add_parser(commands: argparse._SubParsersAction) -> argparse.ArgumentParser:
 
 
 def run(args: argparse.Namespace) -> None:
-    from torchls.data import read_pairs
+    from torchls.completion.models.parts import TimeEffects
+    from torchls.data.internal import read_timed_pairs
 
     check_outputs({"--out": args.out}, [args.model, *args.pairs])
     model = load_model(args)
     if args.std and getattr(model, "_posterior", None) is None:
         raise UsageError("--std needs a model trained with --method gibbs")
-    users, items = read_pairs(args.pairs, **given(args, RATING_OPTIONS))
+    is_timed = TimeEffects.name in getattr(model, "_parts", {})
+    users, items, times = read_timed_pairs(args.pairs, is_timed, **given(args, RATING_OPTIONS))
     unknown = int(((model._rows("user", users) < 0) | (model._rows("item", items) < 0)).sum())
     if unknown:
         message = f"{unknown:,} of the {len(users):,} pairs have an unknown user or item"
         warnings.warn(message, DataWarning, stacklevel=1)
 
     header = ["user", "item", "prediction", "std"] if args.std else ["user", "item", "prediction"]
-    rows = _rows(model, users, items, args)
+    rows = _rows(model, users, items, times, args)
     write_results(args, header, rows, (dict(zip(header, row, strict=True)) for row in rows))
 
 
 def _rows(
-    model: Any, users: Any, items: Any, args: argparse.Namespace
+    model: Any, users: Any, items: Any, times: Any, args: argparse.Namespace
 ) -> Iterator[tuple[Any, ...]]:
     from torchls.data.internal import blocks
 
     for block in blocks(len(users), _PAIRS_AT_A_TIME):
         pairs = users[block], items[block]
         columns = [ids.tolist() if args.json else as_text_cells(ids.tolist()) for ids in pairs]
-        columns.append(rounded(model.predict(*pairs)))
+        asked = *pairs, None if times is None else times[block]
+        columns.append(rounded(model.predict(*asked)))
         if args.std:
-            columns.append(rounded(model.predict_std(*pairs)))
+            columns.append(rounded(model.predict_std(*asked)))
         yield from zip(*columns, strict=True)

@@ -13,8 +13,8 @@ FALLBACK = ALS()
 
 # For each effort.
 _TRIAL_SWEEPS = (30, 50, 120)
-_MOST_SWEEPS = (150, 600, 2000)
-_LAST_FIT_WORK = (1e8, 4e8, 2e9)  # in ratings swept at rank 32
+_MOST_SWEEPS = (150, 400, 2000)
+_LAST_FIT_WORK = (1e8, 2.5e8, 2e9)  # in ratings swept at rank 32
 _HIGHEST_RANKS = (32, 64, 256)
 
 _FIRST_RANK = 16
@@ -69,4 +69,4 @@ def _with_sweeps(trainer: Gibbs, sweeps: int) -> Gibbs:
 
 def _sweep_work(ratings: Ratings, rank: int) -> float:
     rows = ratings.num_users + ratings.num_items
-    return (len(ratings) + _ROW_WORK * rows) * max(rank / 32, 0.6) ** 1.5
+    return (len(ratings) + _ROW_WORK * rows) * max(rank / 32, 0.75) ** 1.5

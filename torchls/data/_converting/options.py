@@ -51,6 +51,7 @@ class Options:
     events: Mapping[Any, float] | str | None = None
     time_unit: str = "auto"
     pairs_only: bool = False
+    keeps_times: bool = False  # even so
     _warned: set[str] = field(default_factory=set)
 
     def __post_init__(self) -> None:
@@ -87,7 +88,10 @@ class Options:
 
     def needed(self, roles: dict[str, int]) -> dict[str, int]:
         """The columns to convert."""
-        unwanted = [r for r in ROLES[2:] if self.pairs_only or getattr(self, r) == NO_COLUMN]
+        skipped = {
+            r for r in ROLES[2:] if self.pairs_only and not (r == "time" and self.keeps_times)
+        }
+        unwanted = [r for r in ROLES[2:] if r in skipped or getattr(self, r) == NO_COLUMN]
         return {role: roles[role] for role in ROLES if role in roles and role not in unwanted}
 
     def _checked_events(self) -> dict[str, float]:

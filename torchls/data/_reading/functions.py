@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from torchls._core.storage import StrPath
 from torchls.data._converting.options import Column, Options
@@ -89,9 +90,16 @@ def read_pairs(
     It takes what `read_ratings` takes, such as the Netflix probe and qualifying files, but does
     not look at values or times. The result suits `model.predict(*pairs)` and `Ratings.hold_out`.
     """
-    ratings = read(path, Options(user=user, item=item, pairs_only=True, **options))
+    return read_timed_pairs(path, False, user=user, item=item, **options)[:2]
+
+
+def read_timed_pairs(
+    path: Paths, with_times: bool, **options: Any
+) -> tuple[np.ndarray, np.ndarray, Tensor | None]:
+    """As `read_pairs`, and the times if they are wanted and there."""
+    ratings = read(path, Options(pairs_only=True, keeps_times=with_times, **options))
     users, items = ratings.user_ids._array, ratings.item_ids._array
-    return users[ratings.user_rows.numpy()], items[ratings.item_rows.numpy()]
+    return users[ratings.user_rows.numpy()], items[ratings.item_rows.numpy()], ratings.times
 
 
 def read_titles(path: Paths, *, encoding: str | None = None) -> dict[RawId, str]:
