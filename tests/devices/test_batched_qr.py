@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from torchls import linalg
+from torchls import linalg, solvers
 from torchls._core.tensors import with_positive_diagonal
 from torchls.linalg.internal import reduced_qr
 
@@ -45,6 +45,8 @@ def test_two_derivatives_are_those_of_lapacks(as_on_cuda):
     torch.testing.assert_close(*results)
 
 
-def test_batches_of_the_public_functions_take_it():
-    A = normal(16, 9, 3)
+@pytest.mark.parametrize("method", ["qr", "cod"])
+def test_batches_of_the_public_functions_take_it(method):
+    A, b = normal(16, 9, 3), normal(16, 9, 1).flip(0)
+    torch.testing.assert_close(solvers.lstsq(A, b, method).solution, A.pinverse() @ b)
     torch.testing.assert_close(torch.matmul(*linalg.qr(A)), A)

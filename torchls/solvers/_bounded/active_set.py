@@ -20,6 +20,7 @@ from torchls._core.tensors import (
     take_columns,
 )
 from torchls.kernels import active_set as native
+from torchls.linalg.internal import reduced_qr
 from torchls.solvers._inputs import unmistakable
 from torchls.solvers._lstsq import factorize
 
@@ -128,7 +129,7 @@ def minimise(
 def _compressed(A: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
     """R and Q'b, so that the members that share a tall A need not each go through its rows."""
     wide = A.dtype if A.device.type == "mps" else torch.float64
-    Q, R = torch.linalg.qr(A.to(wide))
+    Q, R = reduced_qr(A.to(wide))
     projected = torch.einsum("...np,...nk->...pk", Q, b.to(wide))  # `@` would expand Q
     return R.to(A.dtype), projected.to(A.dtype)
 

@@ -13,6 +13,7 @@ from torch.linalg import solve_triangular, vector_norm
 
 from torchls._core.tensors import column_scales, identity, largest_entries, leading, take_columns
 from torchls.linalg import pivoted_qr
+from torchls.linalg.internal import reduced_qr
 from torchls.solvers._system.conditioning import in_working_dtype, mean_condition, solve_error
 from torchls.solvers._system.interface import Factors, Settings, with_ridge_rows
 
@@ -67,7 +68,7 @@ def factorize_with(
             noise = noise.maximum(eps * vector_norm(inverse, dim=-1, keepdim=True))
         right = _remove_null_part(right, null.flip(-1), ~kept.flip(-1), scales, noise)
         if refactors:
-            left, triangle = torch.linalg.qr(stacked @ right)
+            left, triangle = reduced_qr(stacked @ right)
             triangle = pad_with_identity(triangle, kept)
     left = left[..., :rows, :] * kept
     error = solve_error(condition, columns)
@@ -91,7 +92,7 @@ def _qr_of_graded_rows(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     by_size = matrix.abs().amax(-1).argsort(descending=True)
     graded = take_columns(matrix.mT, by_size).mT
     order = pivoted_qr(graded, rcond=0.0, check=False).permutation
-    Q, R = torch.linalg.qr(take_columns(graded, order))
+    Q, R = reduced_qr(take_columns(graded, order))
     return take_columns(Q.mT, by_size.argsort()).mT, R, order
 
 

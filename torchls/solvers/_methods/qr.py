@@ -6,6 +6,7 @@ from torch import Tensor
 from torchls._core.tensor_checks import screened
 from torchls._core.tensors import column_scales
 from torchls.errors import RankError
+from torchls.linalg.internal import reduced_qr
 from torchls.solvers._system.conditioning import (
     clears_cutoff,
     default_cutoff,
@@ -37,7 +38,7 @@ def attempt(
     matrix: Tensor, ridge: Tensor | None, settings: Settings, cutoff: float | Tensor | None = None
 ) -> tuple[Factors, Tensor]:
     """The factors, and a flag (*, 1, 1) for the members that surely have full rank."""
-    Q, R = torch.linalg.qr(with_ridge_rows(matrix, ridge))
+    Q, R = reduced_qr(with_ridge_rows(matrix, ridge))
     return assess(Q[..., : matrix.shape[-2], :], R, settings, cutoff)
 
 
