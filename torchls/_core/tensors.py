@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from numpy import broadcast_shapes
 from torch import Tensor
@@ -13,6 +14,11 @@ def diagonal(matrix: Tensor) -> Tensor:
 
 def identity(size: int, like: Tensor) -> Tensor:
     return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+def sent_to(like: Tensor, array: np.ndarray) -> Tensor:
+    """`like.new_tensor(array)`, without waiting for a GPU."""
+    return torch.tensor(array, dtype=like.dtype, device="cpu").to(like.device, non_blocking=True)
 
 
 def leading(rank: Tensor, size: int) -> Tensor:

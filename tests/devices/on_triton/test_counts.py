@@ -8,7 +8,7 @@ import torch
 from scripts.benchmarks.counting import count_epoch, interpreted_traffic
 from tests.devices.on_triton.device import DEVICE, needs_triton
 from tests.kernels.row_problems import make
-from torchls import ALS, SGD, ImplicitALS
+from torchls import ALS, SGD, Gibbs, ImplicitALS
 from torchls.data import synthetic_ratings
 from torchls.kernels.rows import solve_rows
 
@@ -33,6 +33,11 @@ def counts(trainer):
 def test_an_epoch_takes_few_launches_and_a_wait_for_each_side(trainer):
     found = counts(trainer)
     assert 4 <= found.launches <= 200 and found.waits == 2
+
+
+def test_a_gibbs_sweep_also_waits_for_two_priors_and_a_rotation():
+    found = counts(Gibbs())
+    assert found.launches <= 190 and found.waits == 2 + 3  # Netflix's users take more chunks
 
 
 def test_an_sgd_step_takes_three_launches_and_no_wait():

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchls._core.tensors import sent_to
 from torchls.kernels.rows import RowProblem, Unknowns
 
 Result = TypeVar("Result")
@@ -40,7 +41,7 @@ class Prior(NamedTuple):
         `weights` are those of the rows and of the columns.
         """
         # In these units every dimension has the penalty 1, and the kernels need only one.
-        units = fixed.new_tensor(np.append(1, np.sqrt(self.variances[1:] / noise_variance)))
+        units = sent_to(fixed, np.append(1, np.sqrt(self.variances[1:] / noise_variance)))
         problem = RowProblem(
             fixed=fixed[:, 1:] * units[1:],
             fixed_biases=fixed[:, 0].contiguous(),
@@ -66,7 +67,7 @@ class Prior(NamedTuple):
         information = torch.nn.functional.pad(partner_squares[1:], (1, 0), value=1.0)
         return (
             (precisions.unsqueeze(1) * information)
-            .add_(information.new_tensor(1 / self.variances))
+            .add_(sent_to(information, 1 / self.variances))
             .reciprocal_()
         )
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchls._core.gram import gram, product
 from torchls._core.sparse_rows import SparseRows, sparse_product
+from torchls._core.tensors import sent_to
 from torchls.completion.models.prior import draw_variance
 from torchls.data.internal import FeatureMatrix
 from torchls.kernels.dense import one_thread
@@ -109,15 +110,15 @@ class Regression:
         variances = draw_variance(squares, self._count + (len(sparse) if random else 0), random)
         if random is not None:
             whitened += random.standard_normal(whitened.shape) * np.sqrt(variances)
-        dense = table.new_tensor(_substituted(lowers.mT, whitened, upper=True))
+        dense = sent_to(table, _substituted(lowers.mT, whitened, upper=True))
         if matrix.is_dense:
             return Fit(dense, variances, squares)
 
         residuals = (targets - product(matrix.dense, dense)) * self._weights
-        on_device = table.new_tensor(sparse_penalties)
+        on_device = sent_to(table, sparse_penalties)
         pull = -on_device * sparse
         if generator is not None:  # noisy targets and a noisy prior make the solution a draw
-            spreads = table.new_tensor(np.sqrt(variances))
+            spreads = sent_to(table, np.sqrt(variances))
             for noisy, weights in [(residuals, self._weights), (pull, on_device)]:
                 noise = torch.empty_like(noisy).normal_(generator=generator)
                 noisy += noise * weights.sqrt() * spreads

@@ -49,5 +49,5 @@ def _rotated_towards(tables: Tables, targets: Tables) -> Tables:
     with one_thread():
         left, _, right = torch.linalg.svd(overlap[1:, 1:].cpu().double())
         rotation[1:, 1:] = left @ right
-    on_device = rotation.to(overlap)
+    on_device = rotation.to(overlap, non_blocking=True)
     return {side: product(table, on_device) for side, table in tables.items()}
