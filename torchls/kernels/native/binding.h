@@ -75,8 +75,8 @@ public:
     T* data(std::initializer_list<Index> shape) const {
         require(holds<std::remove_const_t<T>>(), name_, " has the wrong element type");
         require(std::is_const_v<T> || !view_.readonly, name_, " must be writable");
-        require(reinterpret_cast<std::uintptr_t>(view_.buf) % alignof(T) == 0,
-                name_, " is not aligned");
+        require(reinterpret_cast<std::uintptr_t>(view_.buf) % alignof(T) == 0, name_,
+                " is not aligned");
         const auto fits = [](Index wanted, Index found) {
             return wanted == kAny || wanted == found;
         };
@@ -123,7 +123,8 @@ public:
     Buffer buffer(const char* name, int position) const {
         PyObject* tuple = find(name);
         if (tuple == Py_None) return Buffer(tuple, name);
-        require(PyTuple_Check(tuple) && position < PyTuple_Size(tuple), name, " is too short a tuple");
+        require(PyTuple_Check(tuple) && position < PyTuple_Size(tuple), name,
+                " is too short a tuple");
         return Buffer(PyTuple_GetItem(tuple, position), name);
     }
 
@@ -143,7 +144,8 @@ public:
     const InstructionSet& instruction_set() const {
         PyObject* wanted = find("instruction_set");
         for (const auto& [name, bytes] : usable_instruction_sets()) {
-            if (!PyUnicode_Check(wanted) || PyUnicode_CompareWithASCIIString(wanted, name)) continue;
+            if (!PyUnicode_Check(wanted) || PyUnicode_CompareWithASCIIString(wanted, name))
+                continue;
 #ifdef TORCHLS_X86
             if (bytes > portable.vector_bytes) return bytes == avx2.vector_bytes ? avx2 : avx512;
 #endif
@@ -190,11 +192,11 @@ PyMethodDef method(const char* name, const char* doc) {
 }
 
 // Defines the extension module `_cpu` with these methods.
-#define TORCHLS_MODULE(...)                                                                \
-    PyMODINIT_FUNC PyInit__cpu() {                                                         \
-        static PyMethodDef methods[] = {__VA_ARGS__, {}};                                  \
+#define TORCHLS_MODULE(...)                                                               \
+    PyMODINIT_FUNC PyInit__cpu() {                                                        \
+        static PyMethodDef methods[] = {__VA_ARGS__, {}};                                 \
         static PyModuleDef module = {PyModuleDef_HEAD_INIT, "_cpu", nullptr, 0, methods}; \
-        return PyModule_Create(&module);                                                   \
+        return PyModule_Create(&module);                                                  \
     }
 
 }  // namespace torchls

@@ -11,7 +11,7 @@ constexpr int kTileVectors = 3;
 constexpr Index kDepth = 128;  // two panels of so many rows share the L1 cache
 
 template <class T>
-constexpr Index kPanel = kTileVectors * kLanes<T>;
+constexpr Index kPanel = kTileVectors* kLanes<T>;
 
 template <class T>
 constexpr int kTileRows = std::min(kRegisters / 4, kLanes<T>);

@@ -1,5 +1,6 @@
 // Rows of the product of two sparse matrices: whole, or pruned to their largest entries.
-// problem.py has the formula. The time goes into scattered additions, which vectors do not speed up.
+// problem.py has the formula. The time goes into scattered additions, which vectors do not speed
+// up.
 #include "binding.h"
 #include "threads.h"
 
@@ -19,7 +20,8 @@ public:
     const std::int32_t* const columns;
     const T* const weights;
 
-    Matrix(const Arguments& arguments, const char* offsets, const char* columns, const char* weights)
+    Matrix(const Arguments& arguments, const char* offsets, const char* columns,
+           const char* weights)
         : offsets_(arguments.buffer(offsets)),
           columns_(arguments.buffer(columns)),
           weights_(arguments.buffer(weights)),
@@ -130,10 +132,11 @@ private:
 template <class Scratch, class Run>
 void run_rows(Index rows, int threads, const Run& run) {
     const WithoutGil released;
-    run_tasks<Scratch>((rows + kRowsPerTask - 1) / kRowsPerTask, threads, [&](Index task, auto& own) {
-        const Index stop = std::min(rows, (task + 1) * kRowsPerTask);
-        for (Index row = task * kRowsPerTask; row < stop; ++row) run(row, own);
-    });
+    run_tasks<Scratch>((rows + kRowsPerTask - 1) / kRowsPerTask, threads,
+                       [&](Index task, auto& own) {
+                           const Index stop = std::min(rows, (task + 1) * kRowsPerTask);
+                           for (Index row = task * kRowsPerTask; row < stop; ++row) run(row, own);
+                       });
 }
 
 template <class T>
@@ -171,9 +174,8 @@ void strongest_as(const Arguments& arguments, const Buffer& out) {
         if (is_dense) {
             for (Index item = 0; item < items; ++item) take(item);
         } else {
-            paths.for_each_user(row, [&](auto item, auto last, const T*, T) {
-                std::for_each(item, last, take);
-            });
+            paths.for_each_user(
+                row, [&](auto item, auto last, const T*, T) { std::for_each(item, last, take); });
         }
         best.write(linked + row * k, strengths + row * k);
     });

@@ -27,14 +27,18 @@ public:
           row_weight_(row_weight) {
         const Columns lanes = __builtin_convertvector(lane_numbers<T>(Lanes<T>{}), Columns);
         const Columns padding = Columns{} + std::int32_t(problem.padding);
-        const Columns columns = lanes < count_ ? read<Columns>(problem.columns) : padding;
+        is_entry_ = lanes < count_;
+        const Columns columns = is_entry_ ? read<Columns>(problem.columns) : padding;
         std::memcpy(columns_, &columns, sizeof(columns));
-        const std::uint64_t width = std::uint32_t(problem.width);
-        const T* const fixed = problem.fixed;
+        keep_in_memory(columns_);
+    }
+
+    // Writes where each lane's factor is.
+    TORCHLS_INLINE void locate(const T** factors) const {
+        const std::uint64_t width = std::uint32_t(problem_.width);
+        const T* const fixed = problem_.fixed;
 #pragma GCC unroll 1  // unrolled, it would not be vectorized
         for (int j = 0; j < kLanes<T>; ++j) factors[j] = fixed + columns_[j] * width;
-        keep_in_memory(factors);
-        keep_in_memory(columns_);
     }
 
     TORCHLS_INLINE Terms<T> terms() const {
@@ -48,12 +52,11 @@ public:
         return {weights, weights * target, weights * target * target};
     }
 
-    TORCHLS_INLINE Vector<T> weigh(Vector<T> amounts) const {
-        if (problem_.implicit) return amounts * terms().weights;
-        return problem_.weighted ? amounts * given_weights() : amounts;
+    // The terms' weights, with less work.
+    TORCHLS_INLINE Vector<T> weights() const {
+        if (problem_.implicit) return terms().weights;
+        return problem_.weighted ? given_weights() : Vector<T>{} + 1;
     }
-
-    const T* factors[kLanes<T>];
 
 private:
     using Columns = typename VectorOf<std::int32_t, kLanes<T>>::type;
@@ -72,7 +75,8 @@ private:
     }
 
     TORCHLS_INLINE Vector<T> within_row(Vector<T> lanes) const {
-        return lane_numbers<T>(Lanes<T>{}) < T(count_) ? lanes : Vector<T>{};
+        using Mask = decltype(lanes < lanes);
+        return __builtin_convertvector(is_entry_, Mask) ? lanes : Vector<T>{};
     }
 
     TORCHLS_INLINE Vector<T> of_columns(const T* table) const {
@@ -103,12 +107,13 @@ private:
     const Index entry_;
     const std::int32_t count_;
     const T row_weight_;
+    Columns is_entry_;
     std::uint32_t columns_[kLanes<T>];
 };
 
-// Products take the factors in strips of up to four vectors. So any rank runs on fully unrolled
+// Products take the factors in strips of up to eight vectors. So any rank runs on fully unrolled
 // loops that stay in registers.
-constexpr int kStrip = 4;
+constexpr int kStrip = 8;
 
 template <class T, int vectors, int step = 1>
 TORCHLS_INLINE Vector<T> strip_dots(const T* const* factors, Index at, const Vector<T>* x) {
@@ -140,40 +145,39 @@ TORCHLS_INLINE Vector<T> dots(const T* const* factors, const T* x, Index width, 
     return total;
 }
 
-// to += sum of lanes[j] * factors[j]; with `also_plain`, plain += sum of factors[j].
-template <class T, bool also_plain = false, int vectors = kStrip>
-TORCHLS_INLINE void add_combination(T* to, Vector<T> lanes, const T* const* factors, Index width,
-                                    T* plain = nullptr, Index at = 0) {
-    T amounts[kLanes<T>];
-    store(amounts, lanes);
-    keep_in_memory(amounts);
+// to += sum of amounts[j] * factors[j], with `count` rounded up to whole vectors.
+// With `also_plain`, plain += sum of factors[j].
+template <class T, bool also_plain = false, int vectors = also_plain ? kStrip / 2 : kStrip>
+TORCHLS_INLINE void add_combination(T* to, const T* amounts, const T* const* factors, Index count,
+                                    Index width, T* plain = nullptr, Index at = 0) {
     for (; at + vectors * kLanes<T> <= width; at += vectors * kLanes<T>) {
-        Vector<T> totals[2][vectors] = {};  // two chains hide the latency of an addition
-        const T* const* sources = opaque(factors);
-        TORCHLS_UNROLL
-        for (int j = 0; j < kLanes<T>; ++j) {
-            const T* strip = opaque(sources[j] + at);
+        // Eight chains hide the latency of an addition.
+        constexpr int chains = also_plain || vectors == kStrip ? 1 : 2;
+        Vector<T> totals[2][vectors] = {};
+        for (Index first = 0; first < count; first += kLanes<T>) {
             TORCHLS_UNROLL
-            for (int v = 0; v < vectors; ++v) {
-                const Vector<T> factor = load(strip + v * kLanes<T>);
-                totals[also_plain ? 0 : j % 2][v] += amounts[j] * factor;
-                if constexpr (also_plain) totals[1][v] += factor;
+            for (int j = 0; j < kLanes<T>; ++j) {
+                const T* strip = opaque(factors[first + j] + at);
+                TORCHLS_UNROLL
+                for (int v = 0; v < vectors; ++v) {
+                    const Vector<T> factor = load(strip + v * kLanes<T>);
+                    totals[j % chains][v] += amounts[first + j] * factor;
+                    if constexpr (also_plain) totals[1][v] += factor;
+                }
             }
         }
         TORCHLS_UNROLL
         for (int v = 0; v < vectors; ++v) {
             const Index i = at + v * kLanes<T>;
-            if constexpr (also_plain) {
-                store(to + i, load(to + i) + totals[0][v]);
-                store(plain + i, load(plain + i) + totals[1][v]);
-            } else {
-                store(to + i, load(to + i) + (totals[0][v] + totals[1][v]));
-            }
+            if constexpr (chains == 2) totals[0][v] += totals[1][v];
+            store(to + i, load(to + i) + totals[0][v]);
+            if constexpr (also_plain) store(plain + i, load(plain + i) + totals[1][v]);
         }
     }
     if constexpr (vectors > 1) {
         if (at < width) {
-            add_combination<T, also_plain, vectors / 2>(to, lanes, factors, width, plain, at);
+            add_combination<T, also_plain, vectors / 2>(to, amounts, factors, count, width, plain,
+                                                        at);
         }
     }
 }

@@ -31,7 +31,8 @@ public:
         T tolerance = 0;  // or rounding could swap an unknown that is 0 either way for ever
         for (Index i = 0; i < width_; ++i) {
             free_[i] = x[i] > 0;
-            tolerance = std::max(tolerance, 16 * std::numeric_limits<T>::epsilon() * std::abs(b[i]));
+            tolerance =
+                std::max(tolerance, 16 * std::numeric_limits<T>::epsilon() * std::abs(b[i]));
         }
         Index fewest = size_ + 1;
         for (Index round = 0, chances = 0; round < 50 + 10 * size_; ++round) {

@@ -43,7 +43,7 @@ struct RowProblem {
     Index row_bytes() const { return width * sizeof(T); }
 };
 
-// CG takes long rows together, which changes the speed alone, not the result.
+// CG takes long rows together, and may leave short ones to the dual solver.
 enum class Way { kTogether, kAlone, kDual };
 
 // Rows for one thread to solve.

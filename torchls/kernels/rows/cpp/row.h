@@ -47,15 +47,15 @@ struct Row {
 
     TORCHLS_INLINE Batch<Problem> batch(Index entry) const { return {problem, entry, end, weight}; }
 
-    // residual += the batch's factors, each times its amount; and factor_sum takes them in.
-    TORCHLS_INLINE void add(const Batch<Problem>& batch, Vector<T> amounts,
-                            Vector<T> weights) const {
+    // residual += these factors, each times its amount; and factor_sum takes them in.
+    TORCHLS_INLINE void add(const T* const* factors, const T* amounts, const T* weights,
+                            Index count) const {
         if (problem.biases && !problem.weighted) {
-            add_combination<T, true>(residual, amounts, batch.factors, problem.width, factor_sum);
+            add_combination<T, true>(residual, amounts, factors, count, problem.width, factor_sum);
             return;
         }
-        add_combination<T>(residual, amounts, batch.factors, problem.width);
-        if (problem.biases) add_combination<T>(factor_sum, weights, batch.factors, problem.width);
+        add_combination(residual, amounts, factors, count, problem.width);
+        if (problem.biases) add_combination(factor_sum, weights, factors, count, problem.width);
     }
 
     // Takes the sums over all entries at x and a zero bias. Has the penalties measure the distance

@@ -9,7 +9,7 @@ namespace {
 // The last step needs the curvature d'Ad alone, which is half the work of the product Ad.
 enum class Pass { kResidual, kProduct, kCurvature };
 
-// One row's iteration. A pass is `begin`, `take_batch` for each batch, and `end`.
+// One row's iteration. A pass is `begin`, `take` for all its entries, and `end`.
 template <class Problem>
 class Iteration {
     using T = typename Problem::Scalar;
@@ -39,23 +39,13 @@ public:
         squares_ = Vector<T>{dot(vector, product_, width())};
     }
 
-    template <Pass pass>
-    TORCHLS_INLINE void take_batch(Index entry) {
-        const Batch<Problem> batch = row_.batch(entry);
-        if constexpr (pass == Pass::kResidual) {
-            const Terms<T> terms = batch.terms();
-            const Vector<T> fitted = dots(batch.factors, row_.x, width());
-            const Vector<T> residuals = terms.pulls - terms.weights * fitted;
-            squares_ += terms.errors - fitted * (terms.pulls + residuals);
-            weights_ += terms.weights;
-            pulls_ += terms.pulls;
-            residuals_ += residuals;
-            row_.add(batch, residuals, terms.weights);
-        } else {
-            const Vector<T> fitted = dots(batch.factors, direction_, width());
-            const Vector<T> weighted = batch.weigh(fitted);
-            squares_ += fitted * weighted;
-            if (pass == Pass::kProduct) add_combination(product_, weighted, batch.factors, width());
+    // Takes whole batches from `entry` until `stop`, and calls `prefetch` once for each.
+    template <Pass pass, class Prefetch>
+    TORCHLS_INLINE void take(Index entry, Index stop, const Prefetch& prefetch) {
+        const Index fitting = kChunkBytes / row_.problem.row_bytes() / kLanes<T> * kLanes<T>;
+        const Index most = std::clamp<Index>(fitting, kLanes<T>, kChunk);
+        for (; entry < stop; entry += most) {
+            take_chunk<pass>(entry, std::min(most, stop - entry), prefetch);
         }
     }
 
@@ -84,8 +74,50 @@ public:
 
 private:
     static constexpr T kEpsilon = std::numeric_limits<T>::epsilon();
+    static constexpr Index kChunk = 64, kChunkBytes = 16 << 10;  // for the L1 cache
 
     Index width() const { return row_.problem.width; }
+
+    // Each stage goes through all batches before the next begins. Within one batch, every stage
+    // would wait for the one before it, and the processor cannot see as far as the next batch.
+    template <Pass pass, class Prefetch>
+    TORCHLS_INLINE void take_chunk(Index entry, Index count, const Prefetch& prefetch) {
+        const T* factors[kChunk];
+        T weights[kChunk], amounts[kChunk];
+        Vector<T> squares = squares_;
+        for (Index j = 0; j < count; j += kLanes<T>) {
+            const Batch<Problem> batch = row_.batch(entry + j);
+            batch.locate(factors + j);
+            if constexpr (pass == Pass::kResidual) {
+                const Terms<T> terms = batch.terms();
+                store(weights + j, terms.weights);
+                store(amounts + j, terms.pulls);
+                squares += terms.errors;
+                weights_ += terms.weights;
+                pulls_ += terms.pulls;
+            } else {
+                store(weights + j, batch.weights());
+            }
+        }
+        for (Index j = 0; j < count; j += kLanes<T>) {
+            prefetch();
+            const T* const vector = pass == Pass::kResidual ? row_.x : direction_;
+            const Vector<T> fitted = dots(factors + j, vector, width());
+            const Vector<T> weighted = fitted * load(weights + j);
+            if constexpr (pass == Pass::kResidual) {
+                const Vector<T> pulls = load(amounts + j), residuals = pulls - weighted;
+                squares -= fitted * (pulls + residuals);
+                residuals_ += residuals;
+                store(amounts + j, residuals);
+            } else {
+                squares += fitted * weighted;
+                store(amounts + j, weighted);
+            }
+        }
+        squares_ = squares;
+        if (pass == Pass::kResidual) row_.add(factors, amounts, weights, count);
+        if (pass == Pass::kProduct) add_combination(product_, amounts, factors, count, width());
+    }
 
     // Writes the preconditioned residual, and returns its product with the plain one.
     TORCHLS_INLINE T precondition(T* to) const {
@@ -110,11 +142,12 @@ private:
         }
         set_scaled(product_, row_.penalty, vector, width());
         if (!row_.problem.shared_gram) return;
-        for (Index i = 0; i < width(); i += kLanes<T>) {
-            const T* rows[kLanes<T>];
-            for (int j = 0; j < kLanes<T>; ++j)
+        for (Index i = 0; i < width(); i += kChunk) {
+            const Index count = std::min(kChunk, width() - i);
+            const T* rows[kChunk];
+            for (Index j = 0; j < count; ++j)
                 rows[j] = row_.problem.shared_gram + (i + j) * width();
-            add_combination(product_, load(vector + i), rows, width());
+            add_combination(product_, vector + i, rows, count, width());
         }
     }
 
@@ -126,11 +159,9 @@ private:
 };
 
 template <Pass pass, class Problem>
-TORCHLS_INLINE void run_alone(Iteration<Problem>& iteration, Index entry, Index end) {
+TORCHLS_INLINE void run_alone(Iteration<Problem>& iteration, Index first, Index end) {
     iteration.template begin<pass>();
-    for (; entry < end; entry += kLanes<typename Problem::Scalar>) {
-        iteration.template take_batch<pass>(entry);
-    }
+    iteration.template take<pass>(first, end, [] {});
     iteration.template end<pass>();
 }
 
@@ -208,22 +239,22 @@ private:
     TORCHLS_INLINE void take_window(Index stop, Index fetch_stop) {
         Index fetched = stop;
         for (Member* row = first_; row != last_; ++row) {
-            Index entry = row->entry;
-            for (; entry < row->bounds[1] && problem_.columns[entry] < stop; entry += kLanes<T>) {
-                const Index goal = std::min(fetched + fetches_per_batch_, fetch_stop);
-                for (; fetched < goal; ++fetched) {
-                    prefetch_to_l2(problem_.fixed + fetched * problem_.width, problem_.width);
-                }
+            Index end = row->entry;
+            for (; end < row->bounds[1] && problem_.columns[end] < stop; end += kLanes<T>) {
                 // There are too many rows at once for the CPU to notice that each is read in order.
-                const Index coming = std::min(entry + 4 * kLanes<T>, problem_.entries - 1);
+                const Index coming = std::min(end + 4 * kLanes<T>, problem_.entries - 1);
                 prefetch_to_l2(problem_.columns + coming);
                 if (pass == Pass::kResidual || problem_.implicit) {
                     prefetch_to_l2(problem_.values + coming);
                 }
                 if (problem_.weights) prefetch_to_l2(problem_.weights + coming);
-                row->iteration.template take_batch<pass>(entry);
             }
-            row->entry = entry;
+            row->iteration.template take<pass>(std::exchange(row->entry, end), end, [&] {
+                const Index goal = std::min(fetched + fetches_per_batch_, fetch_stop);
+                for (; fetched < goal; ++fetched) {
+                    prefetch_to_l2(problem_.fixed + fetched * problem_.width, problem_.width);
+                }
+            });
         }
     }
 

@@ -22,10 +22,9 @@ public:
           lookahead_(problem, rows),
           most_(round_up(problem.exact_length, kLanes<T>) + kSlack),
           factors_(most_, problem.fixed),
-          row_memory_(static_cast<T*>(
-              scratch.reserve(((Row<Problem>::kVectors + 1 + kTileRows) * width() +
-                               (most_ + 7) * most_) *
-                              sizeof(T)))),
+          row_memory_(static_cast<T*>(scratch.reserve(
+              ((Row<Problem>::kVectors + 1 + kTileRows) * width() + (most_ + 7) * most_) *
+              sizeof(T)))),
           inverses_(row_memory_ + Row<Problem>::kVectors * width()),
           scaled_(inverses_ + width()),
           roots_(scaled_ + kTileRows * width()),
@@ -44,8 +43,10 @@ public:
         for (; fetched_ < 0; ++fetched_) prefetch_to_l2(lookahead_.next(), width());
         Row<Problem> row(problem_, number, row_memory_);
         for (Index i = 0; i < width(); i += kLanes<T>) {
-            store(inverses_ + i, 1 / at_least_tiny<T>(load(problem_.gram_diagonal + i) + row.penalty));
-            if (row.center) store(row.x + i, row.penalty * load(row.center + i) * load(inverses_ + i));
+            store(inverses_ + i,
+                  1 / at_least_tiny<T>(load(problem_.gram_diagonal + i) + row.penalty));
+            if (row.center)
+                store(row.x + i, row.penalty * load(row.center + i) * load(inverses_ + i));
         }
         read_entries(row);
         multiply_factors(count, size);
@@ -53,9 +54,8 @@ public:
         if (!cholesky.factor(floors_, right_side_)) return row.give_up();
         cholesky.solve(right_side_, y_);
 
-        for (Index j = 0; j < size; j += kLanes<T>) {
-            add_combination(row.residual, load(y_ + j) * load(roots_ + j), &factors_[j], width());
-        }
+        for (Index j = 0; j < size; ++j) roots_[j] *= y_[j];
+        add_combination(row.residual, roots_, factors_.data(), count, width());
         for (Index i = 0; i < width(); i += kLanes<T>) {
             store(row.x + i, load(row.x + i) + load(row.residual + i) * load(inverses_ + i));
         }
@@ -81,11 +81,12 @@ private:
         for (Index j = 0; j < row.end - row.first; j += kLanes<T>) {
             const Batch<Problem> batch = row.batch(row.first + j);
             const Terms<T> terms = batch.terms();
-            std::copy_n(batch.factors, kLanes<T>, &factors_[j]);
+            batch.locate(&factors_[j]);
             store(roots_ + j, terms.weights);
             for (Index i = j; i < j + kLanes<T>; ++i) roots_[i] = std::sqrt(roots_[i]);
-            const Vector<T> roots = load(roots_ + j), targets = terms.pulls / at_least_tiny<T>(roots);
-            const Vector<T> fitted = row.center ? dots(batch.factors, row.x, width()) : Vector<T>{};
+            const Vector<T> roots = load(roots_ + j),
+                            targets = terms.pulls / at_least_tiny<T>(roots);
+            const Vector<T> fitted = row.center ? dots(&factors_[j], row.x, width()) : Vector<T>{};
             store(targets_ + j, targets);
             store(right_side_ + j, targets - roots * fitted);
             errors += terms.errors - terms.pulls * fitted;

@@ -84,15 +84,20 @@ private:
         Vector<T> weight_sum{}, pull_sum{}, errors{};
         for (Index start = row.first; start < row.end; start += kChunk) {
             const Index count = std::min(kChunk, row.end - start);
+            const T* factors[kChunk];
+            T weights[kChunk], pulls[kChunk];
             for (Index j = 0; j < count; j += kLanes<T>) {
                 const Batch<Problem> batch = row.batch(start + j);
                 const Terms<T> terms = batch.terms();
+                batch.locate(factors + j);
+                store(weights + j, terms.weights);
+                store(pulls + j, terms.pulls);
                 weight_sum += terms.weights;
                 pull_sum += terms.pulls;
                 errors += terms.errors;
-                gather(batch, terms.weights, chunk_ + j * width());
-                row.add(batch, terms.pulls, terms.weights);
             }
+            row.add(factors, pulls, weights, count);
+            gather(factors, weights, count);
             const T* coming[kChunk];
             for (Index j = 0; j < count; ++j) coming[j] = lookahead_.next();
             add_gram(matrix_, chunk_, count, width(), PrefetchLines{coming, width()});
@@ -100,18 +105,14 @@ private:
         row.complete(sum<T>(errors), sum<T>(weight_sum), sum<T>(pull_sum), sum<T>(pull_sum));
     }
 
-    // Copies the batch's factors, each times the root of its weight.
-    TORCHLS_INLINE void gather(const Batch<Problem>& batch, Vector<T> weights, T* to) const {
-        T roots[kLanes<T>];
-        store(roots, weights);
+    // Copies factors into the chunk, each times the root of its weight.
+    TORCHLS_INLINE void gather(const T* const* factors, T* weights, Index count) const {
         if (problem_.implicit || problem_.weighted) {
-            for (T& root : roots) root = std::sqrt(root);
+            for (Index j = 0; j < round_up(count, kLanes<T>); ++j)
+                weights[j] = std::sqrt(weights[j]);
         }
-        for (Index i = 0; i < width(); i += kLanes<T>) {
-            TORCHLS_UNROLL
-            for (int j = 0; j < kLanes<T>; ++j) {
-                store(to + j * width() + i, roots[j] * load(batch.factors[j] + i));
-            }
+        for (Index j = 0; j < count; ++j) {
+            set_scaled(chunk_ + j * width(), weights[j], factors[j], width());
         }
     }
 
