@@ -1,4 +1,4 @@
-"""ALS and implicit ALS epochs against implicit and cmfrec, and the time to a fixed test RMSE.
+"""ALS epochs against implicit and cmfrec, and the time to a fixed test RMSE.
 
 Set-up is left out of everyone's epoch: torchls and implicit report their epochs' times, and
 cmfrec's is what further epochs add to a fit.
@@ -26,8 +26,8 @@ class Rivals:
         self.train, self.test = workload.set_up(args)
         self.matrix = workload.as_csr(self.train)
 
-    def ours(self, trainer=torchls.ALS, epochs=3, **settings) -> float:
-        trainer = trainer(rank=self.args.rank, epochs=epochs, device="cpu", **settings)
+    def ours(self, epochs=3, **settings) -> float:
+        trainer = torchls.ALS(rank=self.args.rank, epochs=epochs, device="cpu", **settings)
         return workload.epoch_seconds(trainer.fit(self.train))
 
     def implicit(self, solver: str) -> float:
@@ -69,7 +69,6 @@ class Rivals:
         rivals = {
             "plain": partial(self.ours, solver=solver, biases=False),
             "biased": partial(self.ours, solver=solver),
-            "weighted": partial(self.ours, torchls.ImplicitALS, solver=solver),
             "torch": partial(self.ours, solver=solver, biases=False, backend="torch", epochs=1),
             "implicit": partial(self.implicit, solver),
             "cmfrec": partial(self.cmfrec, solver),
@@ -81,8 +80,6 @@ class Rivals:
         if peers := {"implicit", "cmfrec"} & set(times):
             faster = min(peers, key=times.get)
             report("  ALS", times["plain"], faster, times[faster])
-        if "implicit" in times:
-            report("  ImplicitALS", times["weighted"], "implicit", times["implicit"])
 
     def compare_time_to_target(self) -> None:
         """Whole fits with biases, set-up included. implicit predicts no ratings."""

@@ -1,15 +1,13 @@
 """An epoch of ImplicitALS against irspack's two fast solvers, on one and the same objective.
 
-With --lists it reads clicks from a file in which each line is a user and then their items, as the
-Gowalla split has them. The loss after the epochs shows whether an epoch achieves as much.
+The loss after the epochs shows whether an epoch achieves as much.
+irspack takes three CG steps, as does the solver "cg"; "auto" takes two.
 """
 
-import gzip
 import statistics
 from functools import partial
 from pathlib import Path
 
-import numpy as np
 import torch
 from irspack import IALSRecommender
 
@@ -20,26 +18,20 @@ from scripts.benchmarks.timing import report, seconds, take_turns
 SOLVERS = ["CG", "IALSPP"]
 
 
-def read_lists(path: Path) -> torchls.Ratings:
-    with (gzip.open if path.suffix == ".gz" else open)(path, "rt") as file:
-        lines = [np.array(line.split(), dtype=np.int64) for line in file]
-    users = np.concatenate([np.full(len(line) - 1, line[0]) for line in lines])
-    return torchls.Ratings(users, np.concatenate([line[1:] for line in lines]))
-
-
 class Rivals:
     def __init__(self, args):
         torch.set_num_threads(args.threads)
-        train = read_lists(args.lists) if args.lists else workload.set_up(args)[0]
+        train = torchls.read_ratings(args.file) if args.file else workload.set_up(args)[0]
         self.args, self.factors = args, {}
         self.train = torchls.Ratings(train.user_rows, train.item_rows)
         self.matrix = workload.as_csr(self.train)
 
-    def ours(self) -> float:
+    def ours(self, solver: str) -> float:
         args = self.args
         settings = {"alpha": args.alpha, "reg": args.reg, "reg_per_rating": 0, "device": "cpu"}
-        model = torchls.ImplicitALS(rank=args.rank, epochs=args.epochs, **settings).fit(self.train)
-        self.factors["torchls"] = model.user_factors.detach(), model.item_factors.detach()
+        trainer = torchls.ImplicitALS(rank=args.rank, epochs=args.epochs, solver=solver, **settings)
+        model = trainer.fit(self.train)
+        self.factors[f"torchls {solver}"] = model.user_factors.detach(), model.item_factors.detach()
         return workload.epoch_seconds(model)
 
     def irspack(self, solver: str) -> float:
@@ -74,7 +66,7 @@ class Rivals:
 
 def main() -> None:
     parser = workload.parser(__doc__, users=72_000, items=10_700, ratings=10_000_000, rank=64)
-    parser.add_argument("--lists", type=Path, help="real clicks, in place of synthetic ones")
+    parser.add_argument("--file", type=Path, help="real clicks, in place of synthetic ones")
     parser.add_argument("--epochs", type=int, default=3)
     parser.add_argument("--alpha", type=float, default=20.0)
     parser.add_argument("--reg", type=float, default=100.0)
@@ -82,12 +74,14 @@ def main() -> None:
     args = parser.parse_args()
     rivals = Rivals(args)
     peers = {f"irspack {solver}": partial(rivals.irspack, solver) for solver in args.solvers}
-    times = take_turns({"torchls": rivals.ours, **peers}, args.rounds)
+    ours = {f"torchls {solver}": partial(rivals.ours, solver) for solver in ("auto", "cg")}
+    times = take_turns(ours | peers, args.rounds)
     for name, took in times.items():
         print(f"{name}: {took:.3f} s an epoch, loss {rivals.loss(name):.4f} after {args.epochs}")
     if peers:
         faster = min(peers, key=times.get)
-        report(f"rank {args.rank}", times["torchls"], faster, times[faster])
+        for name in ours:
+            report(f"rank {args.rank}, {name}", times[name], faster, times[faster])
 
 
 if __name__ == "__main__":

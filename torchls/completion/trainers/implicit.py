@@ -43,7 +43,8 @@ class ImplicitALS(AlternatingTrainer):
         alpha: How much more an observed pair weighs.
         reg: One penalty, or a (user, item) pair.
         reg_per_rating: A further penalty for each of a row's values.
-        solver: "auto", "cholesky" or "cg" with `cg_steps`, as for `ALS`.
+        solver: "auto", "cholesky" or "cg" with `cg_steps`, as for `ALS`. Above rank 32, CG is
+            preconditioned and short rows are solved exactly; "auto" then takes a step fewer.
         popularity: From 0 to 2. A pair's confidence beyond 1 is proportional to its item's n to
             the power of minus this. Its mean stays as it is.
         activity: The same for the user's n.
@@ -97,18 +98,23 @@ class ImplicitALS(AlternatingTrainer):
         if self.neighbors:
             links = Neighbors.learn(train, Rule(), resources.backend, like)
             model._attach(links.weighted(self.neighbors).grown(*sizes))
-        return _ImplicitRun(job, model, self._steps(train, resources.device))
+        steps = self._steps(train, resources.device)
+        is_penalized = self.reg_per_rating > 0 or min(model._objective.reg) > 0
+        if not (steps and is_penalized and self.rank > _HIGHEST_PLAIN_RANK):
+            return _ImplicitRun(job, model, steps, None)
+        if self.solver == "auto":  # two preconditioned steps gain more than three plain ones
+            steps = max(steps - 1, 1)
+        return _ImplicitRun(job, model, steps, Rotation(model, resources))
 
 
 class _ImplicitRun(AlternatingRun):
     """At high ranks the model's tables stay turned between epochs, which changes no score."""
 
-    def __init__(self, job: Job, model: MatrixFactorization, cg_steps: int) -> None:
+    def __init__(
+        self, job: Job, model: MatrixFactorization, cg_steps: int, rotation: Rotation | None
+    ) -> None:
         super().__init__(job, model, cg_steps)
-        objective = model._objective
-        is_penalized = objective.reg_per_rating > 0 or min(objective.reg) > 0
-        turns = cg_steps and is_penalized and model.rank > _HIGHEST_PLAIN_RANK
-        self._rotation = Rotation(model, job.resources) if turns else None
+        self._rotation = rotation
 
     def state(self) -> dict[str, Tensor]:
         return super().state() | ({"rotation": self._rotation.total} if self._rotation else {})

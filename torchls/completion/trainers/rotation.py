@@ -29,7 +29,7 @@ class Rotation:
         self.last = self.total
         # Beyond this length, the exact solve costs more than turning the row and CG do.
         is_worth_it = resources.device.type == "cpu" and resources.backend != "triton"
-        self.exact_length = 2 * math.isqrt(model.rank) if is_worth_it else 0
+        self.exact_length = 3 * math.isqrt(model.rank) // 2 if is_worth_it else 0
         self._started: dict[Side, Tensor | None] = {
             side: (model._seen.counts(side) > self.exact_length).nonzero().flatten()
             if self.exact_length
