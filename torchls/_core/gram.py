@@ -37,7 +37,11 @@ def gram(
     for start in range(0, left.shape[-2], max(rows, 1)):
         block = ..., slice(start, start + rows), slice(None)
         weighted = right[block] if weights is None else right[block] * weights[..., None][block]
-        total += multiply(left[block], weighted)
+        if multiply is _plain and total.ndim == 2:
+            total.addmm_(left[block].mH, weighted)
+        else:
+            total += multiply(left[block], weighted)
+        del weighted  # so that the next block takes its place in the cache
     return total
 
 
