@@ -19,7 +19,10 @@ CASES = [
 
 @pytest.mark.parametrize(("path", "name"), CASES)
 def test_a_stored_object_answers_as_it_did(path, name):
-    _, use = importlib.import_module(f"tests.released.pickles.{path.stem}").CASES[name]
+    module = importlib.import_module(f"tests.released.pickles.{path.stem}")
+    _, use = module.CASES[name]
     case = stored(path)[name]
     opened = torch.load(io.BytesIO(case["file"]), weights_only=False)
-    torch.testing.assert_close(use(opened), case["answers"], rtol=1e-4, atol=1e-4, equal_nan=True)
+    comparable = getattr(module, "comparable", lambda answers: answers)
+    found, expected = comparable(use(opened)), comparable(case["answers"])
+    torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-4, equal_nan=True)

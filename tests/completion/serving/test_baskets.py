@@ -131,9 +131,19 @@ def test_an_item_that_would_lose_ratings_warns_and_can_be_appended_to():
     torch.testing.assert_close(model.state_dict(), expected.state_dict())
 
 
+def test_format_2_keeps_values_weights_and_what_a_refresh_dropped():
+    """The fixture's user "a" rated 1, 2 and 3, and was then refreshed from item 4 alone."""
+    model = torchls.load(FIXTURES / "model-2-seen.safetensors")
+    assert model.explain("a", 5).items == [4]
+    whole = Ratings(["twin"] * 5, [1, 2, 3, 4, 5], [5, 3.5, 1, 2, 4], weights=[1, 2, 0.5, 1, 1])
+    model.fold_in(whole).fold_in(Ratings(["a"], [5], [4]), append=True)
+    torch.testing.assert_close(model.predict("a", range(1, 7)), model.predict("twin", range(1, 7)))
+
+
 def test_a_model_that_kept_no_values_appends_only_clicks():
     model = torchls.load(FIXTURES / "model-1-als.safetensors")
     user = model.user_ids[0]
+    assert model.explain(user, model.item_ids[0]).contributions.abs().min() > 0
     with pytest.raises(DataError, match="did not keep the values"):
         model.fold_in(Ratings([user], model.recommend(user, 1).items[0], [3]), append=True)
 

@@ -53,6 +53,20 @@ def use(model, uncertain=False):
     return [answers(model, uncertain), answers(saved, uncertain), guest]
 
 
+def comparable(found):
+    """Without the items whose scores are tied, since no release promises an order for those."""
+    if isinstance(found, list):
+        return list(map(comparable, found))
+    if not isinstance(found, dict):
+        return found
+    alone = [(scores[:, None] == scores).sum(dim=1) == 1 for scores in found["scores"]]
+    items = [items[own] for items, own in zip(found["items"], alone, strict=True)]
+    metrics = dict(found["metrics"])
+    if not all(own.all() for own in alone[:-1]):  # the last user is unknown, and is not judged
+        del metrics["ndcg"]
+    return found | {"items": items, "metrics": metrics}
+
+
 def use_trainer(trainer):
     return [trainer.rank, trainer.epochs, len(trainer.fit(ratings()).history)]
 

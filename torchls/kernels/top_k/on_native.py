@@ -50,15 +50,17 @@ class ReadySearch:
         bias: memoryview | None,
         linked: Scores | None,
         scaling: tuple[float, float],
-        hidden: tuple[Any, ...] | None,
+        hidden: list[Any],
         k: int,
     ) -> tuple[memoryview, list[int]]:
         """The scores [1, k], and the keys that there are.
 
-        `query` is [1, rank], `linked` gives the sources and links, and `hidden` is as `Lists`.
+        `query` is [1, rank], and `linked` gives sources and links. `hidden` has two `Lists`,
+        of which either may be None.
         """
         arguments, k = self._arguments.copy(), min(k, self._num_keys)
-        arguments["queries"], arguments["query_biases"], arguments["hidden"] = query, bias, hidden
+        arguments["queries"], arguments["query_biases"] = query, bias
+        arguments["hidden"], arguments["more_hidden"] = hidden
         arguments["shift"], arguments["scale"] = scaling
         if linked is not None:
             arguments |= _link_arguments(linked, self._code)

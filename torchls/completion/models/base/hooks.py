@@ -83,7 +83,7 @@ class Model(nn.Module, ABC):
         return self._basket_scores(self._histories(user_rows))
 
     def _one_request(self) -> Any:
-        """A quicker way to one unfiltered list, such as `one_request.Views`, or None."""
+        """A quicker way to one list, such as `one_request.Views`, or None."""
         return None
 
     def _general_scores(self) -> Scores:

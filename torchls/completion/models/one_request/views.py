@@ -15,6 +15,8 @@ from torchls.completion.ranking import TopItems
 from torchls.kernels.native.views import view
 from torchls.kernels.top_k import Scores, ready_search
 
+Wish = tuple[int, bool, list[Any] | None]  # k, include_seen, and ids to exclude
+
 _PARAMETERS = {"user_factors", "item_factors", "user_biases", "item_biases"}
 _FIRST_ROW = array("q", [0])
 
@@ -49,19 +51,19 @@ class Views:
             and _layout(model) == self._layout
         )
 
-    def for_user(self, model: Any, row: int, k: int, include_seen: bool) -> TopItems | None:
+    def for_user(self, model: Any, row: int, wish: Wish) -> TopItems | None:
         if self._search is None or row < 0 or self._offsets[row] == self._offsets[row + 1]:
             return None
         own, biases = slice(row, row + 1), self._user_biases
         return self._top(
             (self._users[own], None if biases is None else biases[own]),
             lambda: model._histories(torch.from_numpy(np.array([row]))),
-            None if include_seen else (self._offsets, self._columns, array("q", [row])),
-            k,
+            (self._offsets, self._columns, array("q", [row])),
+            wish,
         )
 
     def for_basket(
-        self, model: Any, items: list[Any], values: list[Any] | None, k: int, include_seen: bool
+        self, model: Any, items: list[Any], values: list[Any] | None, wish: Wish
     ) -> TopItems | None:
         basket = None if self._search is None else self._solver.parsed(items, values)
         if basket is None:
@@ -74,9 +76,16 @@ class Views:
         query = self._solver.solved(model, basket, (self._mean[()], self._scale[()]))
         if query is None:
             query = tuple(map(view, model._solved("user", None, rows())[:2]))
-        return self._top(query, rows, None if include_seen else (offsets, columns, _FIRST_ROW), k)
+        return self._top(query, rows, (offsets, columns, _FIRST_ROW), wish)
 
-    def _top(self, query: Any, history: Callable[[], SparseRows], hidden: Any, k: int) -> TopItems:
+    def _top(
+        self, query: Any, history: Callable[[], SparseRows], seen: Any, wish: Wish
+    ) -> TopItems:
+        k, include_seen, excluded = wish
+        hidden = [None if include_seen else seen, None]
+        if excluded:
+            rows = self._item_ids._find(excluded).astype(np.int32)  # the search passes over -1
+            hidden[1] = array("q", [0, len(rows)]), rows, _FIRST_ROW
         linked = None
         for part in self._linking:
             linked = part.scored(linked or self._scores, history)

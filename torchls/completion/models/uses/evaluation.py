@@ -20,7 +20,7 @@ class Served(NamedTuple):
     """How the users of the held-out ratings are served. Places are their row numbers there."""
 
     known: Tensor  # bool [users]
-    limits: Limits
+    limits: Callable[[], Limits]  # made on demand, as the seen items may have to be read
     best: Callable[[np.ndarray, Limits, int], lists.Best]  # given places, their limits, and k
     predict: Callable[[Tensor, Tensor, Tensor | None], Tensor]  # given places, item rows and times
 
@@ -29,7 +29,7 @@ def as_trained(model: Model, ratings: Ratings, include_seen: bool) -> Served:
     rows = model._rows("user", ratings.user_ids)
     return Served(
         rows >= 0,
-        lists.unseen_by_users(model, rows.numpy(), include_seen),
+        lambda: lists.unseen_by_users(model, rows.numpy(), include_seen),
         lambda places, limits, k: lists.for_users(model, rows.numpy()[places], limits, k),
         lambda places, items, times: model._predict(rows[places], items, times),
     )
@@ -58,7 +58,7 @@ def as_visitors(model: Model, ratings: Ratings, given: Ratings, include_seen: bo
 
     return Served(
         known,
-        lists.unseen_in_baskets(model, own, include_seen),
+        lambda: lists.unseen_in_baskets(model, own, include_seen),
         lambda places, limits, k: lists.for_baskets(model, lists.taken(own, places), limits, k),
         predict,
     )
@@ -105,7 +105,7 @@ def _judged(
     model: Model, served: Served, ratings: Ratings, relevant: Tensor, k: int
 ) -> tuple[dict[str, float], int]:
     def best(places: Tensor) -> lists.Best:
-        return served.best(places.numpy(), served.limits.of(places.numpy()), k)
+        return served.best(places.numpy(), served.limits().of(places.numpy()), k)
 
     return metrics.ranking_metrics(best, model.item_ids, ratings, relevant, k)
 

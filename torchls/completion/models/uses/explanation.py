@@ -33,7 +33,7 @@ def explain(model: Model, user_row: Tensor, item_row: Tensor, k: int) -> Explana
     if user_row < 0 or item_row < 0:
         score = model._predict(user_row, item_row).cpu()
         return Explanation([], score[:0], float(score), float(score))
-    item, history = int(item_row), model._histories(user_row)
+    item, history = int(item_row), _history(model, user_row)
     scores = model._user_scores(user_row)
     linked_items, linked = _through_links(scores, item)
     shares = model._shares(user_row, item, history).to(linked)
@@ -43,6 +43,15 @@ def explain(model: Model, user_row: Tensor, item_row: Tensor, k: int) -> Explana
     score = scores.shift + scores.scale * (_without_links(scores, item) + float(linked.sum()))
     baseline = score - float(contributions.double().sum())
     return Explanation(model.item_ids[items[order[:k]]], contributions[:k], score, baseline)
+
+
+def _history(model: Model, user_row: Tensor) -> SparseRows:
+    if model._goal == "ranking":
+        return model._histories(user_row)
+    rows = model._seen.histories(user_row)
+    # A file of format 1 has no ratings, and the predictions are the nearest thing to them.
+    guesses = model._predict(user_row.expand(len(rows.columns)), rows.columns.long())
+    return rows._replace(values=rows.values.where(~rows.values.isnan(), guesses.to(rows.values)))
 
 
 def _without_links(scores: Scores, item: int) -> float:

@@ -50,7 +50,7 @@ class Serving(Model):
         with self._access:
             if len(users) == 1 and (quick := self._quick(allowed, excluded)):
                 row = self.user_ids._find_one(users[0])
-                if (top := quick.for_user(self, row, int(k), include_seen)) is not None:
+                if (top := quick.for_user(self, row, (int(k), include_seen, excluded))) is not None:
                     return top
             rows = self._find("user", users)
             limits = lists.unseen_by_users(self, rows, include_seen)
@@ -85,7 +85,11 @@ class Serving(Model):
         with self._access:
             lone = basket_rows.lone(baskets, values)
             quick = lone and self._quick(allowed, excluded)
-            if lone and quick and (top := quick.for_basket(self, *lone, int(k), include_seen)):
+            if (
+                lone
+                and quick
+                and (top := quick.for_basket(self, *lone, (int(k), include_seen, excluded)))
+            ):
                 return top
             rows = basket_rows.parsed(self, baskets, values)
             limits = lists.unseen_in_baskets(self, rows, include_seen)
@@ -180,7 +184,8 @@ class Serving(Model):
 
     def _quick(self, allowed: Any, excluded: Any) -> Any:
         check_threads()
-        return self._one_request() if allowed is None and excluded is None else None
+        is_flat = type(excluded) is list and set(map(type, excluded)) <= {int, str}
+        return self._one_request() if allowed is None and (excluded is None or is_flat) else None
 
     @full_precision
     def _similar(
