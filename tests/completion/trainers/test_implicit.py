@@ -17,6 +17,7 @@ from tests.completion.fits import (
     small_split,
     weighted_clicks,
 )
+from torchls._core.storage import read_tensors
 from torchls.errors import InputError
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -134,13 +135,15 @@ def test_patience_turns_the_best_epoch_back():
     torch.testing.assert_close(stopped.state_dict(), best.state_dict())
 
 
-def test_a_released_checkpoint_of_a_high_rank_and_repeated_clicks_resumes(tmp_path):
-    """It holds two epochs. Never write it again: it stands for users' files."""
-    shutil.copy(FIXTURES / "implicit-rank-33-1.checkpoint", tmp_path / "fit")
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_checkpoint_of_a_high_rank_and_repeated_clicks_resumes(version, tmp_path):
+    """Each holds two epochs. Never write them again: they stand for users' files."""
+    shutil.copy(FIXTURES / f"implicit-rank-33-{version}.checkpoint", tmp_path / "fit")
+    stored = read_tensors(tmp_path / "fit", "checkpoint", 2)[1]["history"]
     clicks = torchls.Ratings([0, 0, 0, 1, 1, 2], [0, 0, 1, 1, 2, 0])
     trainer = torchls.ImplicitALS(rank=33, epochs=30, reg=0.1, solver="cg", device="cpu")
     model = trainer.fit(clicks, checkpoint=tmp_path / "fit")
-    assert model.history[0]["train_loss"] != trainer.fit(clicks).history[0]["train_loss"]
+    assert model.history[:2] == stored
     np.testing.assert_allclose(
         all_predictions(model), all_predictions(trainer.fit(clicks)), atol=0.01
     )

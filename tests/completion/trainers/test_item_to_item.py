@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -10,6 +12,16 @@ from torchls.errors import InputError, StoredFileError
 RATINGS = weighted_clicks()
 X = dense(RATINGS, RATINGS.weights * (RATINGS.values > 0))
 EXACT = {"dtype": torch.float64, "device": "cpu"}
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+FEW = torchls.Ratings([0, 0, 0, 1, 1, 2, 2], [0, 1, 3, 1, 2, 0, 1])
+STORED = {
+    "itemknn": torchls.ItemKNN(**EXACT),
+    "ease": torchls.EASE(reg=1, **EXACT),
+    "implicit": torchls.ImplicitALS(
+        rank=2, reg=1, activity=0.1, popularity=0.3, neighbors=2, **EXACT
+    ),
+}
 
 
 @pytest.mark.parametrize("place", PLACES)
@@ -49,6 +61,15 @@ def test_folding_items_in_gives_what_a_new_fit_does(trainer):
     model.fold_in(part((items >= 48) | (items == 3)), side="items")
     expected = trainer.fit(RATINGS).predict(users, items)
     torch.testing.assert_close(model.predict(users, items), expected)
+
+
+@pytest.mark.parametrize("name", STORED)
+def test_format_2_always_loads(name):
+    """Never write these files again: they stand for users' files."""
+    models = torchls.load(FIXTURES / f"model-2-{name}.safetensors"), STORED[name].fit(FEW)
+    for model in models:
+        model.fold_in(torchls.Ratings([0, 1, 9, 9], [7, 7, 1, 2]))
+    np.testing.assert_allclose(*map(all_predictions, models), atol=1e-6)
 
 
 def test_ease_refuses_a_large_catalogue_at_once_and_names_the_alternatives():
