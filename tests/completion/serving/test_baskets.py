@@ -66,6 +66,7 @@ def test_baskets_come_in_several_forms():
     for form in [
         [{100: 2, "103": 1}, {105: 1, 101: 3}],
         [(100, 100, 103), np.array([101, 105, 101, 101])],
+        [[100, 103, 100], {105: 1, 101: 3}],
         matrix,
         torch.tensor(matrix.toarray()).to_sparse(),
     ]:

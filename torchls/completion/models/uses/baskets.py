@@ -68,9 +68,11 @@ def _check_needs_no_values(model: Model, count: int) -> None:
 
 def _of_lists(model: Model, baskets: list[Any], values: Any) -> Pattern:
     if any(isinstance(basket, Mapping) for basket in baskets):
-        if values is not None or not all(isinstance(basket, Mapping) for basket in baskets):
-            raise InputError("give all baskets as dicts of values, or all as lists beside `values`")
-        values = [basket.values() for basket in baskets]
+        if values is not None:
+            raise InputError("baskets that are dicts have their own values; leave out `values`")
+        baskets = [each if isinstance(each, Mapping) else list(each) for each in baskets]
+        _check_needs_no_values(model, sum(len(each) for each in baskets if type(each) is list))
+        values = [[1] * len(each) if type(each) is list else each.values() for each in baskets]
     elif values is not None and any(isinstance(basket, set | frozenset) for basket in baskets):
         raise InputError("a set has no order for `values` to follow; give a list or a dict")
     pattern = id_lists.of_lists("baskets", baskets, model.item_ids)
