@@ -8,6 +8,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchls
+from tests.completion.trainers.gibbs import test_stored as everything
 from tests.devices.recommenders import MODELS, NEWCOMERS, TRAIN, TRAINERS, answers, fit
 from torchls import ALS, Gibbs, ImplicitALS, MatrixFactorization, Ratings
 from torchls.data import RatingsLoader, prepare, synthetic_ratings
@@ -104,3 +105,27 @@ def test_a_training_loop_of_ones_own(device, memory_budget, tmp_path):
             (model(users, items) - targets).square().sum().backward()
         gradients.append([parameter.grad.cpu() for parameter in model.parameters()])
     torch.testing.assert_close(*gradients)
+
+
+@pytest.mark.parametrize("memory_budget", [None, 800])
+def test_gibbs_with_everything_on(device, memory_budget):
+    settings = {"backend": "torch", "dtype": torch.float64, "memory_budget": memory_budget}
+    model = everything.fit(2, None, device=device, **settings)
+    expected = everything.fit(2, None, **settings)
+    if device.type == "cuda":  # whose random numbers are not the CPU's
+        expected = everything.fit(2, None, device=device, **settings).cpu()
+    assert everything.answers(model) == pytest.approx(everything.answers(expected), abs=1e-6)
+
+
+@pytest.mark.parametrize("trainer", [torchls.ALS, torchls.ImplicitALS])
+def test_als_with_dense_and_sparse_features(trainer, device):
+    ratings, found = torchls.data.synthetic_ratings(4, 280, 900), []
+    features = {"id": range(300), "x": range(300), "maker": [f"m{n % 140}" for n in range(300)]}
+    for place in (device, "cpu"):
+        model = trainer(rank=2, epochs=3, backend="torch", dtype=torch.float64, device=place)
+        model = model.fit(ratings, item_features=features)
+        model.add_items({"id": [500], "x": [3], "maker": ["m1"]}).fold_in(
+            torchls.Ratings([9], [500], [4])
+        )
+        found.append(model.predict([0, 9], [290, 1]).cpu())
+    torch.testing.assert_close(*found)

@@ -1,4 +1,4 @@
-"""Every trainer's accuracy with its defaults, on MovieLens 100K and MovieTweetings."""
+"""The NDCG of ImplicitALS's defaults against implicit's, on MovieLens 100K and MovieTweetings."""
 
 import argparse
 from pathlib import Path
@@ -15,15 +15,6 @@ from torchls import Ratings
 
 def pairs(ratings: Ratings, chosen: object = slice(None)) -> tuple[list, list]:
     return ratings.user_ids[ratings.user_rows[chosen]], ratings.item_ids[ratings.item_rows[chosen]]
-
-
-def explicit(train: Ratings, test: Ratings) -> None:
-    for trainer in (torchls.ALS(), torchls.SGD(), torchls.Gibbs()):
-        model = trainer.fit(train)
-        print(f"  {type(trainer).__name__}: RMSE {model.evaluate(test)['rmse']:.4f}", flush=True)
-    errors = (model.predict(*pairs(test)).cpu() - test.values).abs()
-    covered = errors < 1.96 * model.predict_std(*pairs(test)).cpu()
-    print(f"  Gibbs: its 95% intervals cover {covered.float().mean():.1%}")
 
 
 def implicit(train: Ratings, test: Ratings, liked: float) -> None:
@@ -48,14 +39,12 @@ def main() -> None:
 
     print("MovieLens 100K, u1")
     split = [torchls.read_ratings(args.movielens / name) for name in ("u1.base", "u1.test")]
-    explicit(*split)
     implicit(*split, liked=4)
 
     print("MovieTweetings")
     ratings = torchls.read_ratings(args.movietweetings)
     held_out = torch.from_numpy(np.random.RandomState(0).rand(len(ratings)) < 0.1)
     split = ratings.hold_out(pairs(ratings, held_out))
-    explicit(*split)
     implicit(*split, liked=8)
 
 

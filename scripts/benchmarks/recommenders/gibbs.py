@@ -5,8 +5,6 @@ them as relation blocks, with a user's days and an item's periods as one-hot col
 noise, and no spans of time but those.
 """
 
-import itertools
-import statistics
 import time
 
 import myfm
@@ -80,17 +78,18 @@ def myfm_sweep(train: torchls.Ratings, rank: int, features: dict | None = None) 
         hstack(main, "csr"),
         train.values.numpy().astype(np.float64),
         X_rel=blocks,
-        n_iter=3,
+        n_iter=2,
         n_kept_samples=1,
         group_shapes=[part.shape[1] for part in main] + widths,
         callback=stamp,
     )
-    return statistics.median(after - before for before, after in itertools.pairwise(stamps))
+    return stamps[1] - stamps[0]
 
 
 def main() -> None:
     parser = workload.parser(__doc__, users=6040, items=3706, ratings=10**6, rank=32)
     parser.add_argument("--auto", action="store_true", help="time Auto instead, with the times")
+    parser.add_argument("--backend", default="native", choices=["native", "torch"])
     args = parser.parse_args()
     train, test = workload.set_up(args)
     train = with_times(train)
@@ -101,25 +100,23 @@ def main() -> None:
         print(f"Auto: {time.perf_counter() - start:.1f} s, RMSE {model.evaluate(test)['rmse']:.4f}")
         return
 
-    def ours(backend: str, epochs: int, given: dict | None = None) -> float:
+    def ours(given: dict | None = None) -> float:
         richer = dict.fromkeys(["histories", "row_noise", "time_effects"], given is not None)
         trainer = torchls.Gibbs(
-            rank=args.rank, epochs=epochs, backend=backend, device="cpu", **richer
+            rank=args.rank, epochs=10, backend=args.backend, device="cpu", **richer
         )
         return workload.epoch_seconds(trainer.fit(train, **given or {}))
 
     rivals = {
-        "native": lambda: ours("native", 20),
-        "rich": lambda: ours("native", 20, features),
-        "torch": lambda: ours("torch", 3),
+        "plain": lambda: ours(),
+        "rich": lambda: ours(features),
         "myFM": lambda: myfm_sweep(train, args.rank),
         "rich myFM": lambda: myfm_sweep(train, args.rank, features),
     }
     times = take_turns(rivals, args.rounds)
-    for backend in ("native", "torch"):
-        report(f"plain sweep, {backend} backend", times[backend], "myFM", times["myFM"])
+    report("plain sweep", times["plain"], "myFM", times["myFM"])
     report("sweep with everything on", times["rich"], "myFM", times["rich myFM"])
-    print(f"everything on takes {times['rich'] / times['native']:.2f} times as long as plain")
+    print(f"everything on takes {times['rich'] / times['plain']:.2f} times as long as plain")
 
 
 if __name__ == "__main__":

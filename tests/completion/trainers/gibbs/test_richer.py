@@ -14,7 +14,7 @@ from tests.completion.fits import assert_identical, pairs
 from torchls.completion.trainers.gibbs.cells import Cells
 from torchls.completion.trainers.gibbs.histories import histories_of
 from torchls.completion.trainers.gibbs.row_noise import RowNoise
-from torchls.errors import DataError, InputError, StoredFileError
+from torchls.errors import DataError, DataWarning, InputError, StoredFileError
 
 
 def fit(train=None, *arguments, **settings):
@@ -78,8 +78,10 @@ def test_time_effects_are_found_and_used_by_evaluate():
 
 def test_a_time_without_ratings_adds_nothing_but_doubt():
     model, items = with_only("time_effects"), [1, 2, 3]
-    for time in (-(2**40), START - 40 * DAY, datetime.date(2099, 1, 1), 2**40):
+    for time in (-(2**40), START - 40 * DAY, datetime.date(2099, 1, 1), 2**36):
         assert torch.equal(model.predict(0, items, time), model.predict(0, items))
+    with pytest.warns(DataWarning, match="smaller unit"):
+        model.predict(0, items, 1000 * START)
     assert not torch.equal(model.predict(0, items, START + 5), model.predict(0, items))
     assert (model.predict_std(0, items, START + 5) < model.predict_std(0, items)).all()
 

@@ -1,5 +1,6 @@
 """Biases that hold for one user or item during one span of time."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
@@ -12,9 +13,21 @@ from torchls._core.tensors import take_known
 from torchls.completion.models.base.files import require
 from torchls.completion.models.parts.part import Pairs, Part, Sizes
 from torchls.completion.models.solving.task import RowTask
+from torchls.errors import DataWarning
 
 BUCKETS = 2**32  # spans that a level can tell apart
+_LARGEST_SECONDS = 10**11  # the year 5138
 _TENSORS = ("keys", "effects", "variances")
+
+
+def warn_of_unit(times: Tensor) -> None:
+    if len(times) and times.max() >= _LARGEST_SECONDS:
+        warnings.warn(
+            f"times are taken as seconds since 1970, but {int(times.max())} looks like a smaller "
+            "unit, so the time effects will be wrong; divide the times, or give dates",
+            DataWarning,
+            stacklevel=2,
+        )
 
 
 def cell_keys(rows: Tensor, times: Tensor, start: int, span: int) -> Tensor:
@@ -53,6 +66,7 @@ class TimeEffects(Part, name="time_effects"):
     def offsets(self, pairs: Pairs) -> Tensor | None:
         if pairs.times is None:
             return None
+        warn_of_unit(pairs.times)
         return torch.stack(
             [take_known(each.effects, each.places(pairs)) for each in self.levels]
         ).sum(0)

@@ -6,9 +6,11 @@ from torch import Tensor
 from torchls._core.sides import Side
 from torchls.completion.models.factorization import MatrixFactorization
 from torchls.completion.models.parts import SideFeatures
-from torchls.completion.models.prior import as_table, newcomer_shares
+from torchls.completion.models.prior import as_table
 from torchls.completion.trainers.features.regression import Regression
 from torchls.data.internal import Encoding, Features
+
+_SATURATION = 4  # times the count of the median rating's row
 
 
 class FeatureFit:
@@ -27,12 +29,10 @@ class FeatureFit:
         self.matrix = matrix.placed(rows, len(counts)).to(model.scale)
         self._unrated = rows[~rated].to(model.scale.device)
 
-        # An id without ratings is to be like those whose ratings will come, not like the many
-        # that nobody rates. The weights add up to the number of rows that they are worth.
-        shares = newcomer_shares(torch.zeros_like(counts).index_copy_(0, rows, counts[rows]))
+        shares = _rating_shares(torch.zeros_like(counts).index_copy_(0, rows, counts[rows]))
         self._newcomers = Regression(
             self.matrix.after(self.matrix.dense.new_ones(len(counts), 1)),
-            shares / shares.square().numpy().sum(),
+            shares / shares.square().numpy().sum(),  # which add up to what the rows are worth
             1 + model.rank,
         )
 
@@ -52,3 +52,12 @@ def feature_fits(
     features: dict[Side, Features], model: MatrixFactorization
 ) -> dict[Side, FeatureFit]:
     return {side: FeatureFit(side, own, model) for side, own in features.items()}
+
+
+def _rating_shares(counts: Tensor) -> Tensor:
+    """[rows], adding up to 1. An id without ratings is to be like those whose ratings will come,
+    and not like the many that nobody rates; but no few hits may decide it."""
+    ascending = counts.sort().values
+    median = ascending[torch.searchsorted(ascending.cumsum(0), (counts.sum() + 1) // 2)]
+    shares = counts.double() / (counts + _SATURATION * median)
+    return shares / shares.numpy().sum()

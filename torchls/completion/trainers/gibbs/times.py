@@ -12,6 +12,7 @@ from torchls._core.sparse_rows import group
 from torchls._core.storage import prefixed
 from torchls.completion.models.factorization import MatrixFactorization
 from torchls.completion.models.parts import TimeEffects
+from torchls.completion.models.parts.time_effects import warn_of_unit
 from torchls.completion.trainers.gibbs.averaging import Tables
 from torchls.completion.trainers.gibbs.cells import Cells
 from torchls.completion.trainers.gibbs.chain import SideChain
@@ -44,7 +45,7 @@ class TimeChain:
         self._weights = None if train.weights is None else train.weights[order].to(self._like)
 
         assert train.times is not None
-        times = train.times[order]
+        warn_of_unit(times := train.times[order])
         first, last = int(times.min()), int(times.max())
         period = (last - first) // _ITEM_PERIODS + 1
         self._cells = {
