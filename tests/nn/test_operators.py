@@ -117,7 +117,11 @@ def test_a_compiled_graph_checks_values_and_multiplies_exactly(monkeypatch):
         compiled(A, labels + 1, A)
 
     seen, product = [], torch.Tensor.__matmul__
-    spy = lambda *pair: seen.append(torch.get_float32_matmul_precision()) or product(*pair)  # noqa: E731
+
+    def spy(*pair):
+        seen.append(torch.get_float32_matmul_precision())
+        return product(*pair)
+
     torch.set_float32_matmul_precision("high")
     try:
         compiled(A, labels, A).sum().backward()

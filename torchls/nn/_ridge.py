@@ -44,7 +44,7 @@ class RidgeModule(PreciseModule):
     def _ridge_arguments(self) -> tuple[Tensor | None, float]:
         """For an operator, which takes tensors and numbers apart: the learned and first ridge."""
         ridge = self.ridge
-        return (ridge if isinstance(ridge, Tensor) else None), self._initial_ridge
+        return (ridge, self._initial_ridge) if isinstance(ridge, Tensor) else (None, ridge)
 
     def extra_repr(self) -> str:
         return f"ridge={self._initial_ridge}, learn_ridge={self.log_ridge is not None}"

@@ -81,8 +81,9 @@ class RidgeHead(RidgeModule):
         weights: Tensor | None = None,
     ) -> Tensor:
         """The predictions. `weights` (*, n) weigh the support examples; 0 marks padding."""
+        learned, ridge = self._ridge_arguments()
         settings = self._bias, self._num_classes, self._multi_output, self._check
-        return _predict(support_x, support_y, query_x, weights, *self._ridge_arguments(), *settings)
+        return _predict(support_x, support_y, query_x, weights, learned, ridge, *settings)
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, bias={self._bias}, num_classes={self._num_classes}"

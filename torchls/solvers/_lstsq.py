@@ -1,6 +1,6 @@
 """Ordinary, weighted and ridge least squares."""
 
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -77,9 +77,9 @@ def lstsq(
         >>> fit.solution.round(decimals=4), fit.rank
         (tensor([1., 1.]), tensor(1))
     """
-    ridges = (ridge, 0.0) if isinstance(ridge, Tensor) else (None, ridge)
-    limits = rcond, rank, norm_ratio, tolerance, max_steps
-    return LstsqResult(*_solve(A, b, *ridges, method, precise, check, weights, start, *limits))
+    ridges, ridge = (ridge, 0.0) if isinstance(ridge, Tensor) else (None, ridge)
+    rest: tuple[Any, ...] = weights, start, rcond, rank, norm_ratio, tolerance, max_steps
+    return LstsqResult(*_solve(cast(Tensor, A), b, ridges, ridge, method, precise, check, *rest))
 
 
 @full_precision

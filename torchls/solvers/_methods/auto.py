@@ -56,4 +56,4 @@ def _redo(
             return None
         return whole(eye if old is None else old).index_put((failed,), eye if new is None else new)
 
-    return Factors(*map(merge, factors, redone))
+    return Factors._make(map(merge, factors, redone))

@@ -40,6 +40,7 @@ def factorize(matrix: Tensor, ridge: Tensor | None, settings: Settings) -> Facto
             return qr.factorize(matrix, ridge, settings)
     cause = "A is rank-deficient, or too ill-conditioned or badly scaled for method='cholesky'"
     refusal = ~usable[..., 0, 0], settings.check, RankError, cause, "use method='auto'"
+    assert factors.right is not None
     return factors._replace(right=screened(factors.right, *refusal))
 
 
@@ -48,10 +49,12 @@ def attempt(matrix: Tensor, ridge: Tensor | None, settings: Settings) -> tuple[F
     factors = _by_kernel(matrix, ridge, settings)
     if factors is not None:
         return factors, factors.rank > 0
-    factors, usable = _by_torch(matrix, ridge, settings)
-    if settings.widen and settings.may_read and not usable.all():
-        return _by_torch(*in_working_dtype(matrix, ridge, settings), settings)
-    return factors, usable
+    # What the kernel has given up in float64 is not worth trying in float32.
+    if not (settings.widen and small_solves.suits(matrix)):
+        factors, usable = _by_torch(matrix, ridge, settings)
+        if not settings.widen or usable.is_meta or usable.all():
+            return factors, usable
+    return _by_torch(*in_working_dtype(matrix, ridge, settings), settings)
 
 
 def _by_kernel(matrix: Tensor, ridge: Tensor | None, settings: Settings) -> Factors | None:

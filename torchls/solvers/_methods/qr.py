@@ -24,12 +24,15 @@ def factorize(matrix: Tensor, ridge: Tensor | None, settings: Settings) -> Facto
     cutoff: float | Tensor = settings.cutoff
     if ridge is not None and settings.equilibrate:
         # A positive ridge gives full rank, whatever the rounding of the entries.
-        cutoff = torch.full_like(ridge, cutoff).masked_fill(ridge > 0, default_cutoff(matrix))
+        cutoff = torch.full_like(ridge, settings.cutoff).masked_fill(
+            ridge > 0, default_cutoff(matrix)
+        )
     factors, usable = attempt(matrix, ridge, settings, cutoff)
     return accepted(factors, usable, settings.check, cause, "use method='auto', or a ridge")
 
 
 def accepted(factors: Factors, usable: Tensor, check: bool, *refusal: str) -> Factors:
+    assert factors.triangle is not None
     triangle = screened(factors.triangle, ~usable[..., 0, 0], check, RankError, *refusal)
     return factors._replace(triangle=triangle)
 

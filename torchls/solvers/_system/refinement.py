@@ -41,14 +41,11 @@ def solve(
         inverse = factors.right, factors.condition
         return Solved(*small_solves.solve(matrix, ridge, inverse, b, c, precise, skips_r))
 
-    matrix, ridge, b, c = (
-        part if part is None else part.to(working) for part in (matrix, ridge, b, c)
-    )
+    matrix = matrix.to(working)
+    ridge, b, c = (part if part is None else part.to(working) for part in (ridge, b, c))
     unit = _unit(factors, b, c)
     b, c = (side if side is None else side / unit for side in (b, c))
-    precise, steps = (
-        _plan(factors, dtype, matrix.shape[-1], precise, settings) if columns else (False, 0)
-    )
+    precise, steps = _plan(factors, dtype, matrix.shape[-1], precise, settings)
     r, x = apply_factors(matrix, factors, b, c, skips_r and steps == 0)
     if steps:
         r, x = _refine(matrix, ridge, factors, b, c, r, x, precise, steps)

@@ -95,7 +95,8 @@ def _of_complex(A: Tensor, b: Tensor, name: str, matrix: Any, **options: Any) ->
     )
     check_shape(name, real, A.shape[-2], A.shape[-2])
     columns = real_columns(b, real_b, real_A)
-    fit = generalized_lstsq(real_matrix(A), columns.matrix, **{name: real_matrix(matrix)} | options)
+    options[name] = real_matrix(matrix)
+    fit = generalized_lstsq(real_matrix(A), columns.matrix, **options)
     solution = columns.shaped_alike(complex_columns(fit.solution))
     return fit._replace(solution=solution, rank=fit.rank // 2)
 

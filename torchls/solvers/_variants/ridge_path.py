@@ -77,7 +77,7 @@ def ridge_path(
     A, b, weights = (part.unsqueeze(-3) for part in (A, columns.matrix, weights))
 
     wide = (widened(part.detach()) for part in (A, b, ridges, weights))
-    fits = _Fits._make(part.to(A.dtype) for part in _by_one_svd(*wide, stored_cutoff(A)))
+    fits = _Fits._make(part.to(A.dtype) for part in _by_one_svd(stored_cutoff(A), *wide))
     if is_tracked(A, b, ridges, weights):
         pairs = zip(fits, _by_factorizations(A, b, ridges, weights, check), strict=True)
         fits = _Fits._make(value + variation(tracked) for value, tracked in pairs)
@@ -93,7 +93,7 @@ def ridge_path(
     return RidgePath(shaped(fits.solutions), error, shaped(held_out), leverage)
 
 
-def _by_one_svd(A: Tensor, b: Tensor, ridges: Tensor, weights: Tensor, cutoff: float) -> _Fits:
+def _by_one_svd(cutoff: float, A: Tensor, b: Tensor, ridges: Tensor, weights: Tensor) -> _Fits:
     multipliers = weights.sqrt()
     U, values, V = thin_svd(weighted := multipliers * A)
     # As in `lstsq` the rank is that of unit columns, but for what this SVD cannot resolve.
