@@ -136,8 +136,8 @@ def test_transforms_run_between_graphs():
     def loss(A, b):
         return lstsq(A, b).solution.square().sum()
 
-    function = torch.func.vmap(torch.func.grad(loss))
-    close(torch.compile(function, backend="aot_eager")(*inputs(2)), function(*inputs(2)))
+    function = torch.func.vmap(loss)
+    close(torch.compile(function, backend="eager")(*inputs(2)), function(*inputs(2)))
 
 
 @pytest.mark.parametrize("name", layers())

@@ -4,7 +4,7 @@ import pytest
 import scipy.linalg
 import torch
 
-from tests.solvers.problems import METHODS, assert_derivatives, positive, randn
+from tests.solvers.problems import METHODS, positive, randn
 from torchls import generalized_lstsq, lstsq
 from torchls.errors import InputError, NonFiniteError, NotPositiveDefiniteError, ShapeError
 from torchls.solvers import factorize
@@ -77,17 +77,30 @@ def test_generalized(method):
     assert fit.rank == 3
 
 
-def test_derivatives():
-    shape = 3, 2
-    A, b = complex_randn(*shape), complex_randn(shape[0])
-    assert_derivatives(
-        lambda A, b, ridge, weights: lstsq(A, b, ridge=ridge, weights=weights).solution,
-        *(A, b, positive(), positive(shape[0])),
-    )
-    assert_derivatives(
-        lambda A, b, root: generalized_lstsq(A, b, hermitian(root)).solution,
-        *(A, b, complex_randn(shape[0], shape[0])),
-    )
+@pytest.mark.parametrize("shape", [(5, 3), (3, 5)], ids=str)
+def test_derivatives(shape):
+    """To second order, against autograd through the normal equations."""
+
+    def ours(A, b, root, ridge, weights):
+        weighted = lstsq(A, b, ridge=ridge, weights=weights).solution
+        return weighted * generalized_lstsq(A, b, hermitian(root), ridge=ridge).solution
+
+    def formula(A, b, root, ridge, weights):
+        lefts = A.mH * weights, A.mH @ hermitian(root).inverse()
+        penalty = ridge * torch.eye(shape[1])
+        first, second = (torch.linalg.solve(left @ A + penalty, left @ b) for left in lefts)
+        return first * second
+
+    def derivatives(function):
+        rows = shape[0]
+        given = complex_randn(*shape), complex_randn(rows), complex_randn(rows, rows)
+        inputs = [part.requires_grad_() for part in (*given, positive(), positive(rows))]
+        first = torch.autograd.grad(function(*inputs).sin().real.sum(), inputs, create_graph=True)
+        second = torch.autograd.grad(sum(part.abs().sum() for part in first), inputs)
+        tangent = torch.func.jvp(function, tuple(inputs), tuple(part.cos() for part in inputs))[1]
+        return first, second, tangent
+
+    close(derivatives(ours), derivatives(formula))
 
 
 @pytest.mark.parametrize(

@@ -5,12 +5,11 @@ from torch import Tensor
 
 from torchls._core.autodiff import on_plain_tensor
 from torchls._core.checks import check_number
-from torchls._core.operators import operator
 from torchls._core.tensor_checks import check_finite, check_matrix, check_shape, refuse
 from torchls.errors import InputError, ShapeError
 from torchls.nn._ridge import RidgeModule, method_for
 from torchls.solvers import lstsq
-from torchls.solvers.internal import like, promote
+from torchls.solvers.internal import like, operator, promote
 
 
 class FoldIn(RidgeModule):

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torchls._core.autodiff import any_set
 from torchls._core.checks import check_choice, check_integer
-from torchls._core.operators import operator
 from torchls._core.tensor_checks import (
     broadcast_batch,
     check_finite,
@@ -20,7 +19,15 @@ from torchls.nn._ridge import RidgeModule, method_for
 from torchls.nn._scores import scores
 from torchls.nn._targets import is_vector
 from torchls.solvers import lstsq
-from torchls.solvers.internal import Columns, as_columns, as_weights, like, promote, unmistakable
+from torchls.solvers.internal import (
+    Columns,
+    as_columns,
+    as_weights,
+    like,
+    operator,
+    promote,
+    unmistakable,
+)
 
 
 class RidgeHead(RidgeModule):

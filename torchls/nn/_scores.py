@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchls._core.autodiff import full_precision
-from torchls._core.operators import is_reverse_only
 from torchls._core.tensors import thin_product
+from torchls.solvers.internal import is_reverse_only
 
 
 def scores(features: Tensor, coefficients: Tensor) -> Tensor:

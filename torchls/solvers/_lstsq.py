@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchls._core.autodiff import full_precision
-from torchls._core.operators import operator
 from torchls._core.tensor_checks import broadcast_batch, check_matrix
+from torchls.solvers._compiling import operator
 from torchls.solvers._complex import ComplexFactorization, any_complex, real_part
 from torchls.solvers._factorization import Factorization
 from torchls.solvers._inputs import as_columns, as_weights, like_solution, promote

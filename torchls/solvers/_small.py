@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchls._core.operators import is_reverse_only
 from torchls.kernels import small_solves
+from torchls.solvers._compiling import is_reverse_only
 from torchls.solvers._system.conditioning import stored_cutoff
 from torchls.solvers._system.refinement import is_cheap_to_polish
 

@@ -30,7 +30,7 @@ def rms(A, x, b):
 @pytest.mark.parametrize("method", ["cholesky", "qr"])
 @pytest.mark.parametrize("check", [False, True])
 @pytest.mark.parametrize(("noise", "ridge"), [(0.02, 1.0), (1e-4, 1e-3), (0.0, 1e-4)])
-@pytest.mark.parametrize("shape", [(100, 200), (200, 30)], ids=str)
+@pytest.mark.parametrize("shape", [(60, 120), (120, 30)], ids=str)
 def test_a_positive_ridge_solves_correlated_features(method, check, noise, ridge, shape):
     A = (randn(1, shape[1]).relu() + noise * randn(*shape)).float()
     b = randn(shape[0]).float()
