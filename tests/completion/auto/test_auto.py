@@ -159,7 +159,7 @@ def test_a_gain_within_the_noise_does_not_displace_plain_settings():
     train = clicks()[0]
 
     def judge(trainer, train, valid):
-        return 1 + 0.005 * (getattr(trainer, "alpha", 0) > 2)
+        return 1 + 0.03 * (getattr(trainer, "alpha", 0) > 2)
 
     search = Search("ranking", lambda: [(train, train)], judge)
     scope = Scope(train, train, EFFORTS["normal"], 10**9)

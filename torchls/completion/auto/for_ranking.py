@@ -27,7 +27,9 @@ class _Limits(NamedTuple):
 _LIMITS = (_Limits(0, 2.5e10, 128), _Limits(8e10, 4e11, 256), _Limits(1e12, 4e12, 1024))
 _FIRST_RANK, _TRIAL_EPOCHS, _LAST_EPOCHS = 128, 4, 6
 _LEAST_GAIN = 0.001  # for which a step is taken
-_CLEAR_GAIN = 0.01  # which the luck of the best of some dozen trials does not explain
+_RANK_GAIN = 0.005  # for which the next rank is tried
+# The best of some dozen trials is lucky, and with ratings held out, heavy weights look better.
+_CLEAR_GAIN = 0.04
 _FAR_BEHIND = 0.05  # which no tuning makes up
 
 # Small and dense data like light weights, and large and sparse data heavy ones.
@@ -89,7 +91,7 @@ def _with_best_rank(search: Search, scope: Scope, best: ImplicitALS) -> Implicit
         higher = search.climb(replace(best, rank=rank), moves, 2 * _LEAST_GAIN)
         gain = search.gain(higher, over=best)
         best, rank = higher if gain > _LEAST_GAIN else best, 2 * rank
-        if gain < _CLEAR_GAIN / 2:
+        if gain < _RANK_GAIN:
             break
     if best is first:
         best = search.climb(
