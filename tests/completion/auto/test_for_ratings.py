@@ -19,7 +19,7 @@ def chosen(figure, ratings=None, numbers=10**9):
 def gibbs_figure(trainer):
     if isinstance(trainer, torchls.ALS):
         return 2
-    gains = 0.1 * trainer.time_effects - 0.1 * trainer.histories + 1e-5 * trainer.row_noise
+    gains = 0.1 * trainer.time_effects - 0.1 * trainer.histories - 0.01 * trainer.row_noise
     return 1 - gains + abs(trainer.rank - 32) / 1000
 
 

@@ -20,6 +20,7 @@ _HIGHEST_RANKS = (32, 64, 256)
 _FIRST_RANK = 16
 _ROW_WORK = 30  # ratings that cost as much as a row
 _LEAST_GAIN = 5e-4  # less is not worth the time, and may be chance
+_ROW_NOISE_GAIN = -3e-3  # it pays only in chains longer than the trials', and seldom hurts there
 _SWEEP_COPIES = 4  # a sweep holds so many times the tables that other fits do
 _TIME_NUMBERS = 24  # for each rating, while time effects are set up
 
@@ -48,11 +49,12 @@ def _best_gibbs(search: Search, scope: Scope, highest_rank: int) -> Gibbs:
     best = _with_sweeps(
         Gibbs(rank=min(_FIRST_RANK, highest_rank)), _TRIAL_SWEEPS[scope.effort.level]
     )
-    richer: list[dict[str, Any]] = [{"row_noise": True}, {"histories": True}]
+    least_gains = {"row_noise": _ROW_NOISE_GAIN, "histories": _LEAST_GAIN}
     if scope.whole._times is not None and _TIME_NUMBERS * len(scope.whole) < scope.numbers:
-        richer.append({"time_effects": True})
-    for setting in richer:
-        if search.gain(candidate := replace(best, **setting), over=best) > _LEAST_GAIN:
+        least_gains["time_effects"] = _LEAST_GAIN
+    for name, least in least_gains.items():
+        setting: dict[str, Any] = {name: True}
+        if search.gain(candidate := replace(best, **setting), over=best) > least:
             best = candidate
     while 2 * best.rank <= highest_rank:
         gain = search.gain(candidate := replace(best, rank=2 * best.rank), over=best)
