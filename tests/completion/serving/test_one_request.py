@@ -7,6 +7,7 @@ import pytest
 import torch
 from torch.nn.utils import parametrize
 
+import torchls
 from tests.completion.kinds import OF_FACTORS, TRAINERS, assert_same_lists, trained
 from torchls import Ratings, TopItems
 from torchls.errors import NonFiniteError
@@ -99,6 +100,21 @@ def test_a_model_in_16_bits_recommends(dtype):
     torch.testing.assert_close(top.scores[0].double(), expected.scores[0], atol=0.1, rtol=0)
 
 
+@pytest.mark.parametrize("most_items", [10, 10**6])
+def test_a_basket_is_solved_anew_only_after_a_change(most_items, monkeypatch):
+    monkeypatch.setattr("torchls.completion.models.one_request.basket._MOST_ITEMS", most_items)
+    clicks = torchls.data.synthetic_ratings(20, 2503, 6000)
+    model = torchls.ImplicitALS(rank=32, epochs=1, dtype=torch.float64).fit(clicks)
+    basket, solvers = [*model.recommend("nobody", 3).items[0], 10**6], []
+    for row in (None, None, 0, 1200, -1, None):
+        if row is not None:
+            model.item_factors.data[row] += 1
+        top, batch = model.recommend_for([basket]), model.recommend_for([basket] * 2)
+        assert_same_lists(top, TopItems(batch.items[:1], batch.scores[:1]))
+        solvers.append(model._cache.views._solver.ready[1])
+    assert len(set(solvers)) == 4
+
+
 def test_a_table_that_diverges_between_requests_is_refused():
     model = trained("implicit")
     one_by_one(model)
@@ -106,3 +122,5 @@ def test_a_table_that_diverges_between_requests_is_refused():
     for ask in (lambda: model.recommend("u1"), lambda: model.recommend_for([BASKET])):
         with pytest.raises(NonFiniteError):
             ask()
+    model.item_factors.data[-1, -1] = 0
+    assert_answers_afresh(model)

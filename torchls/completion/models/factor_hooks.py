@@ -89,8 +89,10 @@ class FactorModel(Recommender):
     def _scores(self, users: Unknowns, histories: Callable[[], SparseRows]) -> Scores:
         keys, key_biases, *_ = self._table("item")
         shape = users.factors.shape[0], keys.shape[0]
-        scaling = {"shift": self.mean.item(), "scale": self.scale.item()}
-        scores = Scores(shape, users.factors, keys, key_biases, users.biases, **scaling)
+        shift, scale = self.mean.item(), self.scale.item()
+        scores = Scores(
+            shape, users.factors, keys, key_biases, users.biases, shift=shift, scale=scale
+        )
         for part in self._parts.values():
             scores = part.scored(scores, histories)
         return scores
@@ -114,8 +116,8 @@ class FactorModel(Recommender):
         if appeal is None:
             users = int(self._seen.rated("user").sum()) or self.num_users
             appeal = factors @ (self.user_factors.detach().sum(dim=0) / users)
-        scaling = {"shift": self.mean.item(), "scale": self.scale.item()}
-        return Scores((1, len(appeal)), key_biases=appeal, **scaling)
+        shift, scale = self.mean.item(), self.scale.item()
+        return Scores((1, len(appeal)), key_biases=appeal, shift=shift, scale=scale)
 
     def _similarities(self, side: Side, rows: Tensor, plain: bool) -> tuple[Scores, float]:
         factors, counts = self._table(side).factors, None if plain else self._seen.counts(side)

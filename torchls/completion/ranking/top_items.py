@@ -29,7 +29,7 @@ class TopItems:
         """A score of -inf marks an empty place."""
         filled = scores > -math.inf
         if filled.all():
-            return cls(ids[rows], list(scores))
+            return cls(ids._take(rows), list(scores))
         lengths = filled.sum(dim=1)
         listed = ids[rows[filled]]
         ends = lengths.cumsum(0).tolist()

@@ -8,12 +8,12 @@ from torch import Tensor
 
 def view(tensor: Tensor | None) -> Any:
     """A memoryview of a CPU tensor, or of its copy if it is not contiguous."""
-    return None if tensor is None else memoryview(tensor.contiguous().numpy(force=True))
+    return None if tensor is None else tensor.contiguous().numpy(force=True).data
 
 
 def viewed(arguments: dict[str, Any]) -> dict[str, Any]:
     return {
-        name: memoryview(value) if isinstance(value, np.ndarray) else value
+        name: value.data if isinstance(value, np.ndarray) else value
         for name, value in arguments.items()
     }
 

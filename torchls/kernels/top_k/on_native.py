@@ -16,8 +16,6 @@ from torchls.kernels.top_k.problem import Limits, Scores, not_finite
 
 _DTYPES = {torch.float32: "f", torch.float64: "d"}  # as NumPy and `struct` name them
 
-_FINGERPRINT_PARTS = 8
-
 
 def search(scores: Scores, limits: Limits, k: int) -> tuple[Tensor, Tensor]:
     """As `top_k`."""
@@ -30,7 +28,7 @@ def search(scores: Scores, limits: Limits, k: int) -> tuple[Tensor, Tensor]:
     return torch.from_numpy(values), torch.from_numpy(best)
 
 
-def fingerprint(tensor: Tensor) -> bytes:
+def fingerprint(tensor: Tensor) -> int:
     """Tells contents apart at the speed of memory; it is no defence against forgery."""
     return _fingerprint(_as_bytes(tensor), instruction_set())
 
@@ -52,16 +50,18 @@ class ReadySearch:
         scaling: tuple[float, float],
         hidden: list[Any],
         k: int,
+        fingerprint: array | None,
     ) -> tuple[memoryview, list[int]]:
         """The scores [1, k], and the keys that there are.
 
         `query` is [1, rank], and `linked` gives sources and links. `hidden` has two `Lists`,
-        of which either may be None.
+        of which either may be None. `fingerprint` receives that of the keys, with no second pass.
         """
         arguments, k = self._arguments.copy(), min(k, self._num_keys)
         arguments["queries"], arguments["query_biases"] = query, bias
         arguments["hidden"], arguments["more_hidden"] = hidden
         arguments["shift"], arguments["scale"] = scaling
+        arguments["fingerprint"] = fingerprint
         if linked is not None:
             arguments |= _link_arguments(linked, self._code)
         values = arguments["values"] = new_row(self._code, k)
@@ -75,15 +75,17 @@ class ReadySearch:
             keys.pop()
         return values, keys
 
-    def fingerprint(self) -> list[bytes]:
-        """Of the keys and their biases, as they are now."""
-        return [_fingerprint(table, self._arguments["instruction_set"]) for table in self._tables]
+    def fingerprint(self, of_keys: array | None = None) -> tuple[int, ...]:
+        """Of the keys and their biases, as they are now. A search may have found the first."""
+        instructions = self._arguments["instruction_set"]
+        first = _fingerprint(self._tables[0], instructions) if of_keys is None else of_keys[0]
+        return first, *[_fingerprint(table, instructions) for table in self._tables[1:]]
 
 
-def _fingerprint(data: memoryview, instructions: str) -> bytes:
-    parts, threads = array("q", bytes(8 * (_FINGERPRINT_PARTS + 1))), torch.get_num_threads()
-    _cpu.fingerprint(data=data, parts=parts, instruction_set=instructions, threads=threads)
-    return parts.tobytes()
+def _fingerprint(data: memoryview, instructions: str) -> int:
+    found, threads = array("q", [0]), torch.get_num_threads()
+    _cpu.fingerprint(data=data, fingerprint=found, instruction_set=instructions, threads=threads)
+    return found[0]
 
 
 def _as_bytes(tensor: Tensor) -> memoryview:
@@ -105,6 +107,7 @@ def _arguments(scores: Scores, limits: Limits) -> dict[str, Any]:
         "allowed": limits.allowed,
         "offered": limits.offered,
         "vouched": limits.vouched,
+        "fingerprint": None,
         "instruction_set": instruction_set(),
         **_link_arguments(scores, _DTYPES[scores.like.dtype]),
     }

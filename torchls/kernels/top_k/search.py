@@ -31,8 +31,8 @@ def ready_search(scores: Scores, vouched: np.ndarray) -> Any:
     return None if native is None else native.ReadySearch(scores, vouched)
 
 
-def fingerprint(tensor: Tensor) -> bytes | None:
-    """A few bytes that change with the tensor's contents. None where there is no quick way."""
+def fingerprint(tensor: Tensor) -> int | None:
+    """A number that changes with the tensor's contents. None where there is no quick way."""
     native = _native_for(tensor)
     return None if native is None else native.fingerprint(tensor)
 

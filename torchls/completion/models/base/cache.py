@@ -31,6 +31,6 @@ class Cache:
         is_same = stamp == old_stamp and fixed is old_fixed
         if not (is_same and (copy is None or torch.equal(copy, source))):
             with torch.inference_mode(False), torch.no_grad():
-                copy, value = None if stamp[0] else source.clone(), compute()
+                copy, value = source.clone() if stamp[0] is None else None, compute()
             self._entries[name] = stamp, copy, fixed, value
         return value

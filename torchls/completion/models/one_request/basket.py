@@ -1,6 +1,7 @@
 """One basket's items and values as a solved row."""
 
 import dataclasses
+import itertools
 import math
 from array import array
 from typing import Any
@@ -16,23 +17,26 @@ from torchls.kernels.rows import ready_solver
 
 Basket = tuple[array, array, array]  # the offsets, columns and values of one sparse row
 
-_MOST_ITEMS = 2**18  # beyond it, the search dwarfs what a dict of them and a copy would save
+_MOST_ITEMS = 2**18  # for a dict of them all, and a copy of their table
 _LARGEST_NORM = 1e18  # its square is finite in float32
 
 
 class BasketSolver:
-    def __init__(self, model: Any, search: Any) -> None:
+    """`ready` is a stamp, and a solver of the problem as it was at that stamp."""
+
+    def __init__(self, model: Any) -> None:
         self._ids, self._rated = model.item_ids, model._seen.rated("item")
-        self._objective, self._search = model._objective, search
-        self._discounts = model._parts.get(Discounts.name)
-        self._solves = model._parts.keys() <= {Discounts.name, Neighbors.name} and (
-            not self._objective.implicit or model.rank <= LARGEST_DENSE_RANK
-        )
-        self._ready: tuple[Any, Any] = None, None
+        self._objective, self._discounts = model._objective, model._parts.get(Discounts.name)
+        self._is_small = len(self._ids) <= _MOST_ITEMS
+        is_cheap = self._is_small
+        if self._objective.implicit:  # rows of whole vectors are read in place
+            is_cheap = model.rank <= LARGEST_DENSE_RANK and (is_cheap or model.rank % 16 == 0)
+        self.applies = is_cheap and model._parts.keys() <= {Discounts.name, Neighbors.name}
+        self.ready: tuple[Any, Any] = None, None
 
     def parsed(self, items: list[Any], values: list[Any] | None) -> Basket | None:
         """None unless the items are distinct, and each is either rated or plainly unknown."""
-        kind, row_of = self._rows
+        kind = self._kind
         if not items or type(items[0]) is not kind:
             return None
         if values is None:
@@ -40,6 +44,7 @@ class BasketSolver:
         try:
             if len(values) != len(items) or not math.hypot(*values) < _LARGEST_NORM:
                 return None
+            row_of = self._all_rows if self._is_small else self._rows_of(items)
             rows = list(map(row_of.get, items))
             if None in (distinct := set(rows)):
                 if set(map(type, items)) != {kind}:
@@ -52,13 +57,13 @@ class BasketSolver:
         except (TypeError, OverflowError):
             return None
 
-    def solved(self, model: Any, basket: Basket, scaling: tuple[float, float]) -> Any:
-        """The factor and the bias, as `Views` takes them."""
-        if not self._solves:
-            return None
-        stamp, (old_stamp, solve) = (self._search.fingerprint(), scaling), self._ready
-        if stamp != old_stamp:
-            self._ready = _, solve = stamp, self._arranged(model)
+    def refresh(self, model: Any, stamp: Any) -> None:
+        """`stamp` changes with the item tables and the model's scaling."""
+        if stamp != self.ready[0]:
+            self.ready = stamp, self._arranged(model)
+
+    def solved(self, solve: Any, basket: Basket) -> Any:
+        """The factor and the bias, as `Views` takes them, or None."""
         offsets, columns, values = basket
         weight = None if self._discounts is None else len(values) ** -self._discounts.activity
         return solve and solve(offsets, columns, self._objective.few_targets(values), weight)
@@ -69,9 +74,15 @@ class BasketSolver:
         return ready_solver(dataclasses.replace(model._row_problem("user"), column_weights=weights))
 
     @lazy
-    def _rows(self) -> tuple[type | None, dict[Any, int]]:
-        """The ids' type, and their rows. An item without ratings has -1."""
-        if len(self._ids) > _MOST_ITEMS:
-            return None, {}
-        rows = np.where(self._rated[:-1], np.arange(len(self._ids)), -1)
-        return type(self._ids[0]), dict(zip(self._ids, rows.tolist(), strict=True))
+    def _kind(self) -> type:
+        return type(self._ids[0])
+
+    @lazy
+    def _all_rows(self) -> dict[Any, int]:
+        return self._rows_of(self._ids.tolist())
+
+    def _rows_of(self, items: list[Any]) -> dict[Any, int]:
+        """Those that the model has met. An item without ratings has -1."""
+        rows = self._ids._find(items)
+        marked = np.where(self._rated[rows], rows, -1).tolist()
+        return dict(itertools.compress(zip(items, marked, strict=True), rows >= 0))

@@ -2,6 +2,7 @@
 
 from array import array
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from torchls._core.sparse_rows import SparseRows
 from torchls.completion.models.one_request.basket import BasketSolver
 from torchls.completion.models.parts import Part
 from torchls.completion.ranking import TopItems
+from torchls.errors import NonFiniteError
 from torchls.kernels.native.views import view
 from torchls.kernels.top_k import Scores, ready_search
 
@@ -40,7 +42,7 @@ class Views:
         self._mean, self._scale = view(model.mean), view(model.scale)
         self._offsets, self._columns = view(self._seen.offsets), view(self._seen.columns)
         self._linking = [p for p in self._parts.values() if type(p).scored is not Part.scored]
-        self._solver = BasketSolver(model, self._search)
+        self._solver = BasketSolver(model)
 
     def are_of(self, model: Any) -> bool:
         """The views keep the old tables alive, so no new one can have the same address."""
@@ -73,13 +75,28 @@ class Views:
         def rows() -> SparseRows:
             return SparseRows(*(torch.from_numpy(np.asarray(each)) for each in basket))
 
-        query = self._solver.solved(model, basket, (self._mean[()], self._scale[()]))
-        if query is None:
-            query = tuple(map(view, model._solved("user", None, rows())[:2]))
-        return self._top(query, rows, (offsets, columns, _FIRST_ROW), wish)
+        solver, seen = self._solver, (offsets, columns, _FIRST_ROW)
+        scaling, query = (self._mean[()], self._scale[()]), None
+        if solver.applies:
+            # The search reads the item table anyway, and tells whether the solver was up to date.
+            (stamp, solve), of_keys = solver.ready, array("q", [0])
+            with suppress(NonFiniteError):
+                if query := solver.solved(solve, basket):
+                    top = self._top(query, rows, seen, wish, of_keys)
+                    if stamp == (self._search.fingerprint(of_keys), scaling):
+                        return top
+            solver.refresh(model, (self._search.fingerprint(), scaling))
+            query = solver.solved(solver.ready[1], basket)
+        query = query or tuple(map(view, model._solved("user", None, rows())[:2]))
+        return self._top(query, rows, seen, wish)
 
     def _top(
-        self, query: Any, history: Callable[[], SparseRows], seen: Any, wish: Wish
+        self,
+        query: Any,
+        history: Callable[[], SparseRows],
+        seen: Any,
+        wish: Wish,
+        of_keys: Any = None,
     ) -> TopItems:
         k, include_seen, excluded = wish
         hidden = [None if include_seen else seen, None]
@@ -90,7 +107,7 @@ class Views:
         for part in self._linking:
             linked = part.scored(linked or self._scores, history)
         scaling = self._mean[()], self._scale[()]
-        scores, rows = self._search(*query, linked, scaling, hidden, k)
+        scores, rows = self._search(*query, linked, scaling, hidden, k, of_keys)
         if not rows:
             return TopItems([[]], [torch.zeros(0, dtype=self._dtype, device="cpu")])
         found = torch.frombuffer(scores, dtype=self._dtype, count=len(rows))

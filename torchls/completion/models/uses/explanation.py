@@ -31,8 +31,8 @@ class Explanation:
 def explain(model: Model, user_row: Tensor, item_row: Tensor, k: int) -> Explanation:
     """Each row is a tensor of one number."""
     if user_row < 0 or item_row < 0:
-        score = model._predict(user_row, item_row).cpu()
-        return Explanation([], score[:0], float(score), float(score))
+        guess = model._predict(user_row, item_row).cpu()
+        return Explanation([], guess[:0], float(guess), float(guess))
     item, history = int(item_row), _history(model, user_row)
     scores = model._user_scores(user_row)
     linked_items, linked = _through_links(scores, item)

@@ -48,8 +48,8 @@ def _learn(model: Model, new: Entries, uses: dict[Side, Tensor], append: bool) -
         elif len(earlier.values):
             _warn_of_loss(model, side, earlier)
         tasks[side] = _grouped(side, own)
-    for side, (numbers, rows) in tasks.items():
-        model._solve(side, numbers, rows)
+    for side, task in tasks.items():
+        model._solve(side, *task)
     if "user" in left_out:
         seen = seen.marked(left_out["user"], dropped=not append)
 
@@ -97,7 +97,7 @@ def _warn_of_loss(model: Model, side: Side, lost: Entries) -> None:
 
 
 def _joined(first: Entries, second: Entries) -> Entries:
-    parts = [torch.cat(pair) for pair in zip(first[:3], second[:3], strict=True)]  # type: ignore[arg-type]
+    parts = [torch.cat(pair) for pair in zip(first[:3], second[:3], strict=True)]
     if first.weights is None and second.weights is None:
         return Entries(*parts)
     weights = [

@@ -1,5 +1,6 @@
 // Checks a search's buffers, shares it out among threads, and merges what they find.
 #include "binding.h"
+#include "fingerprint.h"
 #include "problem.h"
 #include "sharing.h"
 
@@ -7,6 +8,7 @@ namespace torchls {
 namespace {
 
 constexpr Index kAny = Buffer::kAny;
+constexpr Index kRunBytes = 1 << 17;
 constexpr Index kShortlistShare = 16;  // scattered keys cost so much more than a scan
 
 // A tuple of offsets, columns and a third array, or None.
@@ -44,6 +46,7 @@ struct Results {
     Index* keys;
     const T* query_biases;
     T shift, scale;
+    Index* fingerprint;  // of the keys, or null
 };
 
 // Returns whether the query's bias is finite.
@@ -58,6 +61,24 @@ bool write_best(Entry<T>* found, Index size, Index k, Index query, const Results
     return std::isfinite(bias) && std::isfinite(results.shift + results.scale);
 }
 
+// Adds the keys to a fingerprint a run at a time, so that the search finds them in the L2 cache.
+template <class T>
+bool search_with_fingerprint(const Search<T>& search, Block<T> block, const Kernels<T>& kernels,
+                             Workspace<T>& workspace, std::atomic<std::uint64_t>& sum) {
+    const Index bytes = search.rank * sizeof(T), end = block.keys.end;
+    const Fingerprint keys{reinterpret_cast<const std::uint8_t*>(search.keys),
+                           search.num_keys * bytes, kernels.fingerprint};
+    // Each run goes through all of the query's links.
+    const Index run = (kRunBytes << (search.sources.offsets ? 6 : 0)) / bytes / 16 * 16 + 16;
+    bool finite = true;
+    for (Index begin = block.keys.begin; begin < end; begin += run) {
+        block.keys = {begin, std::min(begin + run, end)};
+        sum += keys.of({begin * bytes, block.keys.end * bytes});
+        finite &= kernels.search_block(search, block, workspace);
+    }
+    return finite;
+}
+
 // Threads take blocks of queries, or where those are too few, parts of the keys.
 template <class T>
 bool run_search(const Search<T>& search, const Results<T>& results, const Kernels<T>& kernels,
@@ -70,6 +91,7 @@ bool run_search(const Search<T>& search, const Results<T>& results, const Kernel
     const Index parts = blocks && blocks < threads ? threads : 1, stride = parts * k;
     std::vector<Entry<T>> heaps(count * stride, {-std::numeric_limits<T>::infinity(), 0});
     std::atomic<bool> finite{true};
+    std::atomic<std::uint64_t> sum{0};
     const auto write = [&](Span queries) {
         for (Index query = queries.begin; query < queries.end; ++query) {
             if (!write_best(&heaps[query * stride], stride, k, query, results)) finite = false;
@@ -81,10 +103,14 @@ bool run_search(const Search<T>& search, const Results<T>& results, const Kernel
                              {search.num_keys * part / parts, search.num_keys * (part + 1) / parts},
                              &heaps[first * stride + part * k],
                              stride};
-        if (!kernels.search_block(search, block, workspace)) finite = false;
+        const bool is_finite = results.fingerprint
+                                   ? search_with_fingerprint(search, block, kernels, workspace, sum)
+                                   : kernels.search_block(search, block, workspace);
+        if (!is_finite) finite = false;
         if (parts == 1 && finite) write(block.queries);
     });
     if (parts > 1 && finite) write({0, count});
+    if (results.fingerprint) *results.fingerprint = sum;
     return finite;
 }
 
@@ -104,7 +130,8 @@ void search_as(const Arguments& arguments, const Buffer& values) {
                  key_biases = arguments.buffer("key_biases"),
                  query_biases = arguments.buffer("query_biases"),
                  dense_links = arguments.buffer("dense_links"), offered = arguments.buffer("offered"),
-                 vouched = arguments.buffer("vouched"), best = arguments.buffer("best");
+                 vouched = arguments.buffer("vouched"), best = arguments.buffer("best"),
+                 fingerprint = arguments.buffer("fingerprint");
     const Triple sources(arguments, "sources"), links(arguments, "links"),
         hidden(arguments, "hidden"), more_hidden(arguments, "more_hidden"),
         allowed(arguments, "allowed");
@@ -131,7 +158,9 @@ void search_as(const Arguments& arguments, const Buffer& values) {
                              best.data<Index>({count, k}),
                              query_biases.data_or_null<const T>({count}),
                              T(arguments.number("shift")),
-                             T(arguments.number("scale"))};
+                             T(arguments.number("scale")),
+                             fingerprint.data_or_null<Index>({1})};
+    require(!results.fingerprint || (count == 1 && rank), "a fingerprint needs keys and one query");
     const Kernels<T>& kernels = arguments.instruction_set().kernels<T>();
     const int threads = std::max(arguments.count("threads"), 1);
     bool finite;
@@ -149,23 +178,19 @@ void bind_search(const Arguments& arguments) {
     (values.holds<double>() ? search_as<double> : search_as<float>)(arguments, values);
 }
 
-// The parts do not depend on the threads, and the last takes the bytes beyond whole steps.
 void bind_fingerprint(const Arguments& arguments) {
-    const Buffer data = arguments.buffer("data"), found = arguments.buffer("parts");
-    const auto* bytes = data.data<const std::uint8_t>({kAny});
-    auto* marks = found.data<std::int64_t>({kAny});
-    const Index size = data.size(0), steps = size / kFingerprintStep, parts = found.size(0) - 1;
-    require(parts > 0, "parts must have room for two numbers");
-    const auto fingerprint = arguments.instruction_set().kernels<float>().fingerprint;
-    const int most_threads = std::max(arguments.count("threads"), 1);
+    const Buffer data = arguments.buffer("data"), found = arguments.buffer("fingerprint");
+    const Fingerprint fingerprint{data.data<const std::uint8_t>({kAny}), data.size(0),
+                                  arguments.instruction_set().kernels<float>().fingerprint};
+    Index* const result = found.data<Index>({1});
+    const Sharing sharing(std::max(arguments.count("threads"), 1), fingerprint.size / 4.0);
     const WithoutGil unlocked;
-    Sharing(most_threads, size / 4.0).run<int>(parts, [&](Index part, int) {
-        const Index begin = steps * part / parts, end = steps * (part + 1) / parts;
-        marks[part] = fingerprint(bytes + begin * kFingerprintStep, end - begin);
+    const Index parts = sharing.threads(), size = fingerprint.size;
+    std::atomic<std::uint64_t> sum{0};
+    sharing.run<int>(parts, [&](Index part, int) {
+        sum += fingerprint.of({size * part / parts, size * (part + 1) / parts});
     });
-    std::uint8_t rest[kFingerprintStep]{};
-    std::copy(bytes + steps * kFingerprintStep, bytes + size, rest);
-    marks[parts] = fingerprint(rest, 1);
+    *result = sum;
 }
 
 }  // namespace
@@ -173,6 +198,6 @@ void bind_fingerprint(const Arguments& arguments) {
 TORCHLS_MODULE(
     method<bind_search>("search",
                         "Find each query's best keys. The first is -1 if a score is not finite."),
-    method<bind_fingerprint>("fingerprint", "Sum up an array's bytes in a few numbers."))
+    method<bind_fingerprint>("fingerprint", "Sum up an array's bytes in one number."))
 
 }  // namespace torchls
