@@ -22,7 +22,7 @@ POOLS = ThreadpoolController()
 
 def main() -> None:
     parser = workload.parser(__doc__, users=72_000, items=10_700, ratings=10_000_000, rank=64)
-    parser.add_argument("--requests", type=int, default=200, help="in each round")
+    parser.add_argument("--requests", type=int, default=500, help="in each round")
     parser.add_argument("--only", choices=["requests", "all"])
     args = parser.parse_args()
     ratings, _ = workload.set_up(args)
