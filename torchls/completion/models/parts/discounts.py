@@ -52,9 +52,9 @@ class Discounts(Part, name="discounts"):
         return task._replace(emphasis=own * partners)
 
     def learned(self, task: RowTask) -> "Discounts":
-        weights = self.weights(task.side).clone()
-        weights[task.numbers] = self._own(task).to(weights)
-        return dataclasses.replace(self, **{f"{task.side}_weights": weights})  # type: ignore[arg-type]
+        users, items = self.user_weights.clone(), self.item_weights.clone()
+        (users if task.side == "user" else items)[task.numbers] = self._own(task).to(users)
+        return dataclasses.replace(self, user_weights=users, item_weights=items)
 
     def grown(self, num_users: int, num_items: int) -> "Discounts":
         users, items = (
@@ -78,7 +78,7 @@ class Discounts(Part, name="discounts"):
     def restored(cls, sizes: Sizes, tensors: dict[str, Tensor], info: dict[str, Any]) -> Self:
         for name, number in info.items():
             check_number(name, number)
-        discounts = cls(**tensors, **info)
+        discounts = cls(tensors["user_weights"], tensors["item_weights"], **info)
         for weights, length in zip(map(discounts.weights, SIDES), sizes, strict=False):
             is_right = weights.shape == (length,) and weights.is_floating_point()
             require(is_right and bool(weights.min() >= 0), "its discounts are impossible")

@@ -101,8 +101,13 @@ class Neighbors(Part, name="neighbors"):
         ]
         strengths, *cells = (np.concatenate(each) for each in zip(*parts, strict=True))
         links = SparseRows.of(scipy.sparse.csr_matrix((strengths, cells), (len(sizes),) * 2))
-        tensors = zip((*links[:3], sizes), self.tensors().items(), strict=True)
-        return dataclasses.replace(self, **{name: new.to(like) for new, (name, like) in tensors})  # type: ignore[union-attr, arg-type]
+        found = type(self)(
+            links.offsets, links.columns, links.values, sizes, self.rule, self.weight
+        )
+        like = self.strengths
+        return found.moved(
+            lambda new: new.to(like) if new.is_floating_point() else new.to(like.device)
+        )
 
     def tensors(self) -> dict[str, Tensor]:
         return {name: each for name, each in vars(self).items() if isinstance(each, Tensor)}
