@@ -29,7 +29,7 @@ class SparseRows(NamedTuple):
     def entries_on(self, device: torch.device) -> "SparseRows":
         """With all but the offsets on their way to `device`: the host plans by those."""
         moved = (None if part is None else part.to(device, non_blocking=True) for part in self[1:])
-        return self._make([self.offsets, *moved])
+        return SparseRows._make([self.offsets, *moved])
 
 
 def group(
