@@ -28,7 +28,7 @@ TRAINERS = {
     "knn": ItemKNN(k=3),
     "ease": EASE(reg=2),
 }
-MODELS = [name for name in TRAINERS if "streamed" not in name and name not in ("sgd", "descent")]
+MODELS = [*(name for name in TRAINERS if "extras" in name), "knn", "ease"]
 
 _PLACES = np.arange(len(TRAIN))
 _WITH_EXTRAS = Ratings(

@@ -22,9 +22,9 @@ def normal(*shape, dtype=torch.float64):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex128])
-@pytest.mark.parametrize(("rows", "columns"), [(1, 1), (5, 5), (256, 3), (601, 7), (700, 100)])
+@pytest.mark.parametrize(("rows", "columns"), [(1, 1), (5, 5), (256, 3), (601, 7), (600, 90)])
 def test_it_is_a_qr_at_any_rank(rows, columns, dtype):
-    A = normal(2, 8, rows, columns, dtype=dtype)
+    A = normal(4, 4, rows, columns, dtype=dtype)
     A[0, 0], A[0, 1, :, 0], A[0, 2, :, -1] = 0, 0, A[0, 2, :, 0]
     for given in (A, A.clone().requires_grad_()):
         Q, R = reduced_qr(given)

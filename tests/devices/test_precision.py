@@ -7,7 +7,7 @@ from torch.utils._pytree import tree_leaves
 
 from scripts.benchmarks.counting import tensors_in
 from tests.devices import test_least_squares as least_squares
-from tests.devices.recommenders import MODELS, NEWCOMERS, TRAINERS, answers, fit
+from tests.devices.recommenders import MODELS, NEWCOMERS, answers, fit
 
 aten = torch.ops.aten
 PRODUCTS = {aten.mm, aten.bmm, aten.addmm, aten.addmm_, aten.baddbmm, aten.baddbmm_, aten.mv}
@@ -73,7 +73,7 @@ def test_factorizations(name):
     differentiate_twice(least_squares.CALLS[name], least_squares.example())
 
 
-@pytest.mark.parametrize("name", TRAINERS)
+@pytest.mark.parametrize("name", [*MODELS, "implicit by cg, streamed", "descent"])
 def test_trainers_and_models(name, device):
     model = fit(name, device, dtype=torch.float32)
     if name in MODELS:

@@ -49,7 +49,7 @@ def test_checkpoints_and_starting_models_cross_devices(name, device, tmp_path):
     assert_same(values(fit("als", "cpu", model=fit("als", device))), expected)
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", [*MODELS, "als with no penalty", "gibbs"])
 def test_a_model_answers_folds_in_and_saves(name, device, tmp_path):
     expected = fit(name, "cpu")
     expected.save(tmp_path / "model")

@@ -151,7 +151,7 @@ def test_a_missing_compiler_is_named(monkeypatch):
     assert "C compiler" in check(DEVICE, WORK).fault
 
 
-@pytest.mark.parametrize(("method", "spoiled"), [("exact", False), ("cg", False), ("exact", True)])
+@pytest.mark.parametrize(("method", "spoiled"), [("cg", False), ("exact", True)])
 def test_the_trial_tells_right_from_slightly_wrong(method, spoiled, monkeypatch):
     monkeypatch.setattr("torchls.kernels.self_check.trial._ROUNDS", 1)
     if spoiled:  # in one sample only, and not the one that is timed

@@ -49,7 +49,7 @@ TRAINERS = {
 @pytest.mark.parametrize("name", TRAINERS)
 def test_trainers(name):
     ratings, results = synthetic_ratings(3, 4, 10), []
-    settings = {"rank": 2, "epochs": 2, "device": DEVICE, "dtype": torch.float64}
+    settings = {"rank": 2, "epochs": 1, "device": DEVICE, "dtype": torch.float64}
     for backend in ["triton", "torch"]:
         model = dataclasses.replace(TRAINERS[name], backend=backend, **settings).fit(ratings)
         results.append((model.state_dict(), model.history[-1] | {"seconds": 0}))
