@@ -1,4 +1,4 @@
-"""Keeps torch's CPU threads usable in a forked child.
+"""Keeps a forked child from waiting for threads that it has not inherited.
 
 GNU OpenMP gives each thread a pool of workers. A child inherits the forking thread's pool without
 the workers, and waits for them for ever. So the pool is ended before a fork, and each process
@@ -8,9 +8,12 @@ starts a new one when it needs it. A runtime too old for that leaves the child o
 import os
 import sys
 import threading
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
 
 from torchls.errors import InputError
+
+Value = TypeVar("Value")
 
 _PAUSE_SOFT = 1
 
@@ -60,3 +63,15 @@ def _avoid_pool() -> None:
     _stranded = threading.get_ident() if _pool_survives else None
     if _pool_survives:
         sys.modules["torch"].set_num_threads(1)
+
+
+class lazy(Generic[Value]):
+    """`functools.cached_property` without Python 3.11's lock, which a fork could leave held."""
+
+    def __init__(self, compute: Callable[[Any], Value]) -> None:
+        self._compute, self.__doc__ = compute, compute.__doc__
+
+    def __get__(self, instance: object, owner: type | None = None) -> Value:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        return vars(instance).setdefault(self._compute.__name__, self._compute(instance))

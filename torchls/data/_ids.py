@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchls._core.lazy import lazy
+from torchls._core.forks import lazy
 from torchls.data._converting.arrays import as_array, blocks
 from torchls.errors import DataError, ShapeError, StoredFileError
 

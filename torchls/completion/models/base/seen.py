@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchls._core.lazy import lazy
+from torchls._core.forks import lazy
 from torchls._core.sides import SIDES, Side
 from torchls._core.sparse_rows import SparseRows, check_pattern, row_offsets
 from torchls._core.tensors import padded

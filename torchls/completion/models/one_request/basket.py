@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from torchls._core.autodiff import full_precision
-from torchls._core.lazy import lazy
+from torchls._core.forks import lazy
 from torchls.completion.models.parts.discounts import Discounts
 from torchls.completion.models.parts.neighbors import Neighbors
 from torchls.completion.models.solving.implicit import LARGEST_DENSE_RANK

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchls._core.lazy import lazy
+from torchls._core.forks import lazy
 from torchls._core.sparse_rows import SparseRows
 from torchls.completion.models.one_request.basket import BasketSolver
 from torchls.completion.models.parts import Part
