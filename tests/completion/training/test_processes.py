@@ -237,7 +237,7 @@ def test_each_process_checksums_only_a_share_of_the_ratings(tmp_path):
 def check_a_shard(number, folder):
     array_file._PAGE, array_file._PAGES_CHECKED_AT_OPENING = 512, 0
     train = as_counts(small_split()[0])  # known to have no repeats, as ratings from a file are
-    for method in ("als", "implicit", "gibbs", "sgd"):
+    for method in ("als", "implicit", "sgd"):  # Gibbs learns from every user's seen items
         prepared = torchls.data.prepare(train, path := folder / f"{method}-{number}")
         model = TRAINERS[method](**SETTINGS).fit(prepared)
         # Two of the three copies are used, and this process has a third of each.
