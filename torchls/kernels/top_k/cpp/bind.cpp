@@ -129,9 +129,9 @@ void search_as(const Arguments& arguments, const Buffer& values) {
     const Buffer queries = arguments.buffer("queries"), keys = arguments.buffer("keys"),
                  key_biases = arguments.buffer("key_biases"),
                  query_biases = arguments.buffer("query_biases"),
-                 dense_links = arguments.buffer("dense_links"), offered = arguments.buffer("offered"),
-                 vouched = arguments.buffer("vouched"), best = arguments.buffer("best"),
-                 fingerprint = arguments.buffer("fingerprint");
+                 dense_links = arguments.buffer("dense_links"),
+                 offered = arguments.buffer("offered"), vouched = arguments.buffer("vouched"),
+                 best = arguments.buffer("best"), fingerprint = arguments.buffer("fingerprint");
     const Triple sources(arguments, "sources"), links(arguments, "links"),
         hidden(arguments, "hidden"), more_hidden(arguments, "more_hidden"),
         allowed(arguments, "allowed");

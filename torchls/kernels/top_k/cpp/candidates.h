@@ -45,7 +45,8 @@ void add_sparse_links(const Search<T>& search, Index query, Span keys, T* scores
         const T weight = sources.values[source];
         for (Index entry = entries.begin; entry < entries.end; ++entry) {
             const Index key = links.columns[entry];
-            if (keys.holds(key)) scores[(key - keys.begin) * stride] += weight * links.values[entry];
+            if (keys.holds(key))
+                scores[(key - keys.begin) * stride] += weight * links.values[entry];
         }
     }
 }

@@ -15,7 +15,8 @@ struct Fingerprint {
     // The sum over the chunks that start among these bytes.
     std::uint64_t of(Span starts) const {
         std::uint64_t sum = 0;
-        for (Index chunk = (starts.begin + kChunk - 1) / kChunk; chunk * kChunk < starts.end; ++chunk) {
+        for (Index chunk = (starts.begin + kChunk - 1) / kChunk; chunk * kChunk < starts.end;
+             ++chunk) {
             const std::uint8_t* first = bytes + chunk * kChunk;
             const Index length = std::min(kChunk, size - chunk * kChunk);
             std::uint64_t own = of_steps(first, length / kFingerprintStep);

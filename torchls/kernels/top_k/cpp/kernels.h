@@ -23,7 +23,8 @@ bool search_block(const Search<T>& search, const Block<T>& block, Workspace<T>& 
     if (3 * count > kPanel<T>) {  // or most lanes would idle
         return ManyQueries<T>(search, block, together, count, workspace).run() && finite;
     }
-    for (Index n = 0; n < count; ++n) finite &= OneQuery<T>(search, block, together[n], workspace).run();
+    for (Index n = 0; n < count; ++n)
+        finite &= OneQuery<T>(search, block, together[n], workspace).run();
     return finite;
 }
 
@@ -39,8 +40,10 @@ std::uint64_t fingerprint(const std::uint8_t* bytes, Index steps) {
         return words;
     };
     for (const std::uint8_t* end = bytes + steps * kFingerprintStep; bytes < end;) {
-        TORCHLS_UNROLL for (auto& state : states) state = (state ^ state << 7) + next();
-        TORCHLS_UNROLL for (auto& state : states) state = (state ^ state >> 9) + next();
+        TORCHLS_UNROLL
+        for (auto& state : states) state = (state ^ state << 7) + next();
+        TORCHLS_UNROLL
+        for (auto& state : states) state = (state ^ state >> 9) + next();
     }
     Word mixed = 0;
     for (int n = 0; n < kStates * kWords; ++n) {

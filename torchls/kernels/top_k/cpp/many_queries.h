@@ -80,7 +80,8 @@ private:
             }
             for (Index lane = 0; lane < width_; lane += kPanel<T>) {
                 Vector<T> low[kTileKeys], high[kTileKeys];
-                TORCHLS_UNROLL for (int j = 0; j < kTileKeys; ++j) {
+                TORCHLS_UNROLL
+                for (int j = 0; j < kTileKeys; ++j) {
                     low[j] = high[j] = biases[j] - Vector<T>{};
                     if constexpr (kLinked) {
                         T* links = grid_ + (place + j) * width_ + lane;
@@ -91,7 +92,8 @@ private:
                 const T* panel = packed_ + lane * rank;
                 _Pragma("GCC unroll 2") for (Index i = 0; i < rank; ++i, panel += kPanel<T>) {
                     const Vector<T> first = load(panel), second = load(panel + kLanes<T>);
-                    TORCHLS_UNROLL for (int j = 0; j < kTileKeys; ++j) {
+                    TORCHLS_UNROLL
+                    for (int j = 0; j < kTileKeys; ++j) {
                         low[j] += rows[j][i] * first, high[j] += rows[j][i] * second;
                     }
                 }
@@ -100,7 +102,8 @@ private:
                 Vector<T> total{};
                 std::uint32_t better[kTileKeys], any = 0;
                 T tile[kTileKeys][kPanel<T>];
-                TORCHLS_UNROLL for (int j = 0; j < kTileKeys; ++j) {
+                TORCHLS_UNROLL
+                for (int j = 0; j < kTileKeys; ++j) {
                     store(tile[j], low[j]), store(tile[j] + kLanes<T>, high[j]);
                     total += low[j] + high[j];
                     any |= better[j] = lanes_above<T>(low[j], worst_low) |

@@ -102,9 +102,12 @@ private:
     // Tries a vector's worth of keys at a time, and returns how many it has tried.
     Index scan() {
         switch (search_.rank) {
-            case 32: return scan_of_rank<32>();
-            case 64: return scan_of_rank<64>();
-            default: return search_.rank && search_.rank < kLanes<T> ? 0 : scan_of_rank<0>();
+            case 32:
+                return scan_of_rank<32>();
+            case 64:
+                return scan_of_rank<64>();
+            default:
+                return search_.rank && search_.rank < kLanes<T> ? 0 : scan_of_rank<0>();
         }
     }
 

@@ -60,7 +60,7 @@ struct Search {
     const T* dense_links;  // [links.num_rows, num_keys], or null
     std::array<Lists, 2> hidden;
     Lists allowed;
-    const bool *offered, *vouched;              // each may be null
+    const bool *offered, *vouched;               // each may be null
     const std::vector<std::int32_t>* shortlist;  // the offered keys if they are few, or null
 };
 
