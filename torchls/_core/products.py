@@ -114,8 +114,9 @@ def keep_backward_exact(results: object, first_node: int) -> None:
         if node is not None and node not in seen and node._sequence_nr() in own:
             seen.add(node)
             pending.extend(earlier for earlier, _ in node.next_functions)
-            if _MULTIPLIES.search(node.name()) and __name__ not in node.metadata:
-                node.metadata[__name__] = True
+            notes: Any = node.metadata  # a dict, though torch declares a method
+            if _MULTIPLIES.search(node.name()) and __name__ not in notes:
+                notes[__name__] = True
                 _run_exactly(node)
 
 

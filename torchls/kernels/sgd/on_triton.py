@@ -34,8 +34,7 @@ class _Side(NamedTuple):
 
 
 class _Batch(NamedTuple):
-    users: _Side
-    items: _Side
+    sides: tuple[_Side, _Side]  # the users and the items
     errors: Tensor  # [batch]
     weights: Tensor | None  # [batch], scaled
     squares: Tensor  # []
@@ -62,9 +61,10 @@ class Stepper:
         problem, count, like = self._problem, len(values), self._user_tally
         if count == 0:
             return like.new_zeros(())
+        users = _Side.of(problem.users, self._user_tally, user_rows)
+        items = _Side.of(problem.items, self._item_tally, item_rows)
         batch = _Batch(
-            _Side.of(problem.users, self._user_tally, user_rows),
-            _Side.of(problem.items, self._item_tally, item_rows),
+            (users, items),
             like.new_empty(count),
             None if weights is None else like.new_empty(count),
             like.new_empty(()),
@@ -93,12 +93,12 @@ def _measure(
     WIDTH: tl.constexpr,  # dimensions taken at a time
     TILE: tl.constexpr,  # ratings of one program
 ) -> None:
-    users, items = batch.users, batch.items
+    users, items = batch.sides
     ratings = tl.program_id(0).to(tl.int64) * TILE + tl.arange(0, TILE)
     present = ratings < count
     value = tl.load(values + ratings, present, other=0)
     target = (value - tl.full((), shift, value.dtype)) * tl.full((), scale, value.dtype)
-    error = target.to(batch.errors.dtype.element_ty)
+    error = target.to(batch.errors.dtype.element_ty)  # type: ignore[attr-defined]
     weight = tl.full((TILE,), 1, error.dtype)
     if weights is not None:
         given = tl.load(weights + ratings, present, other=0)
@@ -139,7 +139,7 @@ def _move(
 ) -> None:
     ratings, present, error, weight = _measured(batch, count, TILE)
     for side in tl.static_range(2):
-        own, other = batch[side], batch[1 - side]
+        own, other = batch.sides[side], batch.sides[1 - side]
         rows = tl.load(own.rows + ratings, present, other=0)
         repeats = tl.maximum(tl.load(own.tally + rows, present, other=0) - 1, 0)
         rates = own.table.rates + 4 * rows
@@ -163,8 +163,9 @@ def _finish(batch: _Batch, count: tl.int64, TILE: tl.constexpr) -> None:
     """Add up the squared errors, and clear the tallies."""
     ratings, present, error, weight = _measured(batch, count, TILE)
     tl.atomic_add(batch.squares, tl.sum(weight * error * error), sem="relaxed")
-    tl.store(batch.users.tally + tl.load(batch.users.rows + ratings, present, other=0), 0, present)
-    tl.store(batch.items.tally + tl.load(batch.items.rows + ratings, present, other=0), 0, present)
+    for side in tl.static_range(2):
+        own = batch.sides[side]
+        tl.store(own.tally + tl.load(own.rows + ratings, present, other=0), 0, present)
 
 
 @triton.jit

@@ -90,7 +90,7 @@ def _advance_row(
     RANK: tl.constexpr,
     WIDTH: tl.constexpr,
 ) -> None:
-    dtype: tl.constexpr = unknowns.factors.dtype.element_ty
+    dtype: tl.constexpr = unknowns.factors.dtype.element_ty  # type: ignore[attr-defined]
     row, dimensions = tl.program_id(0).to(tl.int64), tl.arange(0, WIDTH)
     inside, own, scalars = dimensions < RANK, row * RANK + dimensions, state.scalars + 3 * row
     first, last = own_segments(firsts, first_segment)

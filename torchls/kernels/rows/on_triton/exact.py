@@ -67,7 +67,7 @@ def _solve_row(
     RANK: tl.constexpr,
     WIDTH: tl.constexpr,
 ) -> None:
-    dtype: tl.constexpr = unknowns.factors.dtype.element_ty
+    dtype: tl.constexpr = unknowns.factors.dtype.element_ty  # type: ignore[attr-defined]
     row, dimensions = tl.program_id(0).to(tl.int64), tl.arange(0, WIDTH)
     inside, factor = dimensions < RANK, unknowns.factors + row * RANK + dimensions
     first, last = own_segments(firsts, first_segment)

@@ -104,7 +104,7 @@ def _sum_segment(
     WIDTH: tl.constexpr,  # the rank, rounded up to a power of two
     TILE: tl.constexpr,  # entries gathered at a time
 ) -> None:
-    dtype: tl.constexpr = entries.fixed.dtype.element_ty
+    dtype: tl.constexpr = entries.fixed.dtype.element_ty  # type: ignore[attr-defined]
     segment = tl.program_id(0).to(tl.int64)
     row = tl.load(owners + segment) - first_row
     start, stop = tl.load(bounds + segment), tl.load(bounds + segment + 1)
