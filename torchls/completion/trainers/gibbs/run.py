@@ -98,7 +98,8 @@ class GibbsRun(Run):
 
     def publish(self) -> None:
         model, like = self._model, self._model.scale
-        noise_variance, fields = float(self._mean_noise_variance), {}
+        noise_variance = float(self._mean_noise_variance)
+        fields: dict[str, Tensor] = {}
         # Unknown ids are at zero, so that is where their expected row belongs.
         shares = {side: chain.newcomer_shares for side, chain in self._chains.items()}
         tables = self._average.recentred(self._average.means, shares)
