@@ -58,6 +58,13 @@ def has_native() -> bool:
     return True
 
 
+def triton_threads(warps: int, dtype: torch.dtype) -> dict[str, int]:
+    """Launch options. Unless told that it may take all registers, ptxas spills a few in float64."""
+    if dtype != torch.float64 or torch.version.hip:
+        return {"num_warps": warps}
+    return {"num_warps": warps, "maxnreg": min(2048 // warps, 255)}
+
+
 def _choose_device(backend: str, device: torch.device | str | None) -> torch.device:
     if device is None:
         device = "cuda" if backend != "native" and torch.cuda.is_available() else "cpu"

@@ -12,6 +12,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from torchls.kernels.backends import triton_threads
 from torchls.kernels.sgd.problem import StepProblem, Table
 
 _TILE_NUMBERS = 1024
@@ -75,7 +76,11 @@ class Stepper:
             _measure[grid](batch, count, values, weights, *units, **self._options)
             _move[grid](batch, count, problem.stiffness, problem.bias_stiffness, **self._options)
             _finish[(triton.cdiv(count, _TILE_NUMBERS),)](
-                batch, count, TILE=_TILE_NUMBERS, enable_fp_fusion=True
+                batch,
+                count,
+                TILE=_TILE_NUMBERS,
+                enable_fp_fusion=True,
+                **triton_threads(4, like.dtype),
             )
         return batch.squares
 

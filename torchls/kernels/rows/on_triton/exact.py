@@ -5,6 +5,7 @@ import triton
 import triton.language as tl
 
 from torchls._core.sparse_rows import SparseRows
+from torchls.kernels.backends import triton_threads
 from torchls.kernels.rows.on_triton.row import (
     added_up,
     bias_and_factor,
@@ -28,6 +29,7 @@ def solve(
 ) -> None:
     (count, rank), sums = unknowns.factors.shape, Sums.empty(chunk, unknowns, grams=True)
     width = padded_width(rank)
+    warps = min(max(width * width * problem.fixed.itemsize // 4096, 1), 8)
     sum_segments(rows, problem, unknowns, chunk, sums)
     _solve_row[(count,)](
         sums,
@@ -44,7 +46,7 @@ def solve(
         EPSILON=torch.finfo(problem.fixed.dtype).eps,
         RANK=rank,
         WIDTH=width,
-        num_warps=min(max(width * width * problem.fixed.itemsize // 4096, 1), 8),
+        **triton_threads(warps, problem.fixed.dtype),
         # Fused, a sum could differ in its last bit between threads that branch on it.
         enable_fp_fusion=not problem.nonnegative,
     )

@@ -7,6 +7,7 @@ import triton.language as tl
 from torch import Tensor
 
 from torchls._core.sparse_rows import SparseRows
+from torchls.kernels.backends import triton_threads
 from torchls.kernels.rows.on_triton.segments import Chunk
 from torchls.kernels.rows.problem import RowProblem, Unknowns
 
@@ -84,7 +85,7 @@ def sum_segments(
         RANK=rank,
         WIDTH=width,
         TILE=tile,
-        num_warps=warps,
+        **triton_threads(warps, problem.fixed.dtype),
         enable_fp_fusion=True,
     )
 
