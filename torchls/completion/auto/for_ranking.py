@@ -25,8 +25,8 @@ class _Limits(NamedTuple):
 
 
 _LIMITS = (_Limits(0, 2.5e10, 128), _Limits(8e10, 4e11, 256), _Limits(1e12, 4e12, 1024))
-_FIRST_RANK, _TRIAL_EPOCHS, _LAST_EPOCHS = 128, 4, 6
-_LEAST_GAIN = 0.001  # for which a step is taken
+_FIRST_RANK, _TRIAL_EPOCHS = 128, 4
+_LEAST_GAIN = 0.003  # for which a step is taken
 _RANK_GAIN = 0.005  # for which the next rank is tried
 # The best of some dozen trials is lucky, and with ratings held out, heavy weights look better.
 _CLEAR_GAIN = 0.04
@@ -41,7 +41,7 @@ _STARTS = (
 _NEIGHBORS = along("neighbors", [0.0, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0])
 # More would make up for the first rank, and hide what the other settings do at a higher one.
 _FEW_NEIGHBORS = along("neighbors", [0.0, 1.0, 2.0, 4.0])
-_REG = scaling(1.6, "reg")
+_REG = scaling(2, "reg")
 _STRENGTH = scaling(2, "alpha", "reg", "reg_per_rating")  # alone, each would undo the other
 _REG_PER_RATING = scaling(2, "reg_per_rating")
 _POPULARITY = along("popularity", [0.0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.7])
@@ -56,11 +56,9 @@ def choose(search: Search, scope: Scope) -> Trainer:
     has_a_chance = scope.effort.level or search.gain(best, over=_start(scope, 0)) < 3 * _FAR_BEHIND
     if has_a_chance and search.gain(best, over=plain) < _CLEAR_GAIN:
         return plain
-    if best is not factors:
-        return best
-    if len(scope.whole) > 2 * len(scope.sample):  # more data bears a higher rank than a sample does
-        factors = replace(factors, rank=max(factors.rank, _highest_rank(scope)))
-    return replace(factors, epochs=max(factors.epochs, _LAST_EPOCHS))
+    if best is factors and len(scope.whole) > 2 * len(scope.sample):
+        return replace(factors, rank=_highest_rank(scope))  # more data bears a higher rank
+    return best
 
 
 def _start(scope: Scope, number: int) -> ImplicitALS:
@@ -72,9 +70,10 @@ def _start(scope: Scope, number: int) -> ImplicitALS:
 def _at_first_rank(search: Search, scope: Scope) -> ImplicitALS:
     best = search.best(_start(scope, number) for number in range(len(_STARTS)))
     links = [_FEW_NEIGHBORS] if _has_room_for_links(scope) else []
-    moves = [*links, _STRENGTH, _REG, _POPULARITY]
+    # A low rank stands in for a penalty, so it cannot tell how much of one a high rank needs.
+    moves = [*links, _STRENGTH, _POPULARITY]
     if scope.effort.level:
-        moves += [_ACTIVITY, _REG_PER_RATING, *links]
+        moves += [_ACTIVITY]
     for _ in range(max(scope.effort.level, 1)):
         best = search.climb(best, moves, _LEAST_GAIN)
     return best
@@ -88,17 +87,18 @@ def _with_best_rank(search: Search, scope: Scope, best: ImplicitALS) -> Implicit
     while best.rank < rank <= highest:
         is_cheap = splits * _work(scope.sample, rank) <= limits.tuned_work
         moves = [*links, _REG] if is_cheap else links
-        higher = search.climb(replace(best, rank=rank), moves, 2 * _LEAST_GAIN)
+        higher = search.climb(replace(best, rank=rank), moves, _LEAST_GAIN)
         gain = search.gain(higher, over=best)
-        best, rank = higher if gain > _LEAST_GAIN else best, 2 * rank
+        best, rank = higher if gain > 0 else best, 2 * rank
         if gain < _RANK_GAIN:
             break
     if best is first:
-        best = search.climb(
-            best, [*links, along("rank", [best.rank // 2**n or 1 for n in (3, 2, 1)])], _LEAST_GAIN
-        )
+        lower = along("rank", [best.rank // 2**n or 1 for n in (3, 2, 1)])
+        best = search.climb(best, [*links, _REG, lower], _LEAST_GAIN)
     if 4 * splits * _work(scope.sample, best.rank) <= limits.tuned_work:
-        best = search.climb(best, [along("epochs", [_TRIAL_EPOCHS, 8, 16])], _LEAST_GAIN)
+        best = search.climb(
+            best, [_REG_PER_RATING, along("epochs", [_TRIAL_EPOCHS, 8, 16])], _LEAST_GAIN
+        )
     return best
 
 
