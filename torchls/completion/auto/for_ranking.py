@@ -25,8 +25,9 @@ class _Limits(NamedTuple):
 
 
 _LIMITS = (_Limits(0, 2.5e10, 128), _Limits(8e10, 4e11, 256), _Limits(1e12, 4e12, 1024))
-_FIRST_RANK, _TRIAL_EPOCHS = 128, 4
+_FIRST_RANK, _TRIAL_EPOCHS = 128, 6  # fewer epochs would hold heavy weights back
 _LEAST_GAIN = 0.003  # for which a step is taken
+_FIRST_RANK_GAIN = 0.01  # the same at the first rank, which only resembles the last
 _RANK_GAIN = 0.005  # for which the next rank is tried
 # The best of some dozen trials is lucky, and with ratings held out, heavy weights look better.
 _CLEAR_GAIN = 0.04
@@ -36,7 +37,7 @@ _FAR_BEHIND = 0.05  # which no tuning makes up
 _STARTS = (
     {},
     {"alpha": 8.0, "reg": 32.0, "reg_per_rating": 0.4, "popularity": 0.1, "activity": 0.1},
-    {"alpha": 32.0, "reg": 64.0, "reg_per_rating": 0.6, "popularity": 0.2, "activity": 0.2},
+    {"alpha": 48.0, "reg": 80.0, "reg_per_rating": 0.6, "popularity": 0.2, "activity": 0.1},
 )
 _NEIGHBORS = along("neighbors", [0.0, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0])
 # More would make up for the first rank, and hide what the other settings do at a higher one.
@@ -57,7 +58,7 @@ def choose(search: Search, scope: Scope) -> Trainer:
     if has_a_chance and search.gain(best, over=plain) < _CLEAR_GAIN:
         return plain
     if best is factors and len(scope.whole) > 2 * len(scope.sample):
-        return replace(factors, rank=_highest_rank(scope))  # more data bears a higher rank
+        return _at_rank(factors, _highest_rank(scope))  # more data bears a higher rank
     return best
 
 
@@ -75,7 +76,7 @@ def _at_first_rank(search: Search, scope: Scope) -> ImplicitALS:
     if scope.effort.level:
         moves += [_ACTIVITY]
     for _ in range(max(scope.effort.level, 1)):
-        best = search.climb(best, moves, _LEAST_GAIN)
+        best = search.climb(best, moves, _FIRST_RANK_GAIN)
     return best
 
 
@@ -87,7 +88,7 @@ def _with_best_rank(search: Search, scope: Scope, best: ImplicitALS) -> Implicit
     while best.rank < rank <= highest:
         is_cheap = splits * _work(scope.sample, rank) <= limits.tuned_work
         moves = [*links, _REG] if is_cheap else links
-        higher = search.climb(replace(best, rank=rank), moves, _LEAST_GAIN)
+        higher = search.climb(_at_rank(best, rank), moves, _LEAST_GAIN)
         gain = search.gain(higher, over=best)
         best, rank = higher if gain > 0 else best, 2 * rank
         if gain < _RANK_GAIN:
@@ -97,9 +98,15 @@ def _with_best_rank(search: Search, scope: Scope, best: ImplicitALS) -> Implicit
         best = search.climb(best, [*links, _REG, lower], _LEAST_GAIN)
     if 4 * splits * _work(scope.sample, best.rank) <= limits.tuned_work:
         best = search.climb(
-            best, [_REG_PER_RATING, along("epochs", [_TRIAL_EPOCHS, 8, 16])], _LEAST_GAIN
+            best, [_REG_PER_RATING, along("epochs", [3, _TRIAL_EPOCHS, 12])], _LEAST_GAIN
         )
     return best
+
+
+def _at_rank(trainer: ImplicitALS, rank: int) -> ImplicitALS:
+    """More dimensions need more of a penalty."""
+    grown = scaling((rank / trainer.rank) ** 0.25, "reg")
+    return replace(trainer, rank=rank, **grown(trainer, 1))
 
 
 def _item_to_item(search: Search, scope: Scope, rival: Trainer) -> list[Trainer]:
