@@ -155,7 +155,7 @@ def _run_exactly(node: Node) -> None:
 @functools.cache
 def _need_no_compiler() -> None:
     """From 2.13 on, torch hands a CUDA `bmm` with an inner dimension of 1 to Triton, which fails
-    without a C compiler and Python's headers (pytorch issue 196977). Its own gradient formulas
+    without a C compiler and Python's headers. Its own gradient formulas
     make such products, so where they could only fail, they go back to cuBLAS for good."""
     overrides = getattr(torch.backends, "python_native", None)
     if overrides and "bmm" in overrides.get_dsl_operations("triton") and not triton_can_build():

@@ -142,3 +142,9 @@ def test_format_1_checkpoints_always_resume(method, path):
     model = trainer(method, rank=2, epochs=4).fit(fixture_ratings(), checkpoint=path)
     assert model.history[:2] == stored and len(model.history) == 4
     assert model.predict(*pairs(fixture_ratings())).isfinite().all()
+
+
+def test_a_setting_that_format_1_did_not_have_was_off_there(path):
+    shutil.copy(FIXTURES / "implicit-1.checkpoint", path)
+    with pytest.raises(StoredFileError, match="popularity"):
+        trainer("implicit", rank=2, popularity=0.5).fit(fixture_ratings(), checkpoint=path)

@@ -115,7 +115,8 @@ def _restore(path: StrPath, identity: dict[str, Any], state: dict[str, Tensor]) 
 def _require_same_fit(path: StrPath, stored: dict[str, Any], wanted: dict[str, Any]) -> None:
     if _SEARCH in stored and _SEARCH not in wanted:
         stored = stored[_SEARCH]["identity"]
-    # Settings that a later version adds are absent from older files, and do not count.
+    # Settings that a later version adds are absent from older files, where they were off.
+    stored = stored | {name: None for name in wanted if name not in stored and wanted[name]}
     differing = [name for name in stored if stored[name] != wanted.get(name)]
     if "method" in differing:
         differing = ["method"]
