@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from torchls.completion.auto.scope import Scope
-from torchls.completion.auto.search import Search, along, scaling
+from torchls.completion.auto.search import Search, along, rounded, scaling
 from torchls.completion.models.parts.neighbors import Rule
 from torchls.completion.trainers import EASE, ImplicitALS, ItemKNN
 from torchls.completion.training import Trainer
@@ -57,9 +57,18 @@ def choose(search: Search, scope: Scope) -> Trainer:
     has_a_chance = scope.effort.level or search.gain(best, over=_start(scope, 0)) < 3 * _FAR_BEHIND
     if has_a_chance and search.gain(best, over=plain) < _CLEAR_GAIN:
         return plain
-    if best is factors and len(scope.whole) > 2 * len(scope.sample):
-        return _at_rank(factors, _highest_rank(scope))  # more data bears a higher rank
-    return best
+    return _for_all_data(search, scope, factors) if best is factors else best
+
+
+def _for_all_data(search: Search, scope: Scope, best: ImplicitALS) -> ImplicitALS:
+    if len(scope.whole) > 2 * len(scope.sample):  # more data bears a higher rank
+        best = _at_rank(best, _highest_rank(scope))
+    # The links' score grows with a user's history, and the judged users had only part of theirs.
+    train, _ = next(iter(search.splits()))
+    kept, whole = train._counts("user"), scope.sample._counts("user")
+    judged = kept < whole
+    share = float(kept[judged].sum() / whole[judged].sum()) if judged.any() else 1.0
+    return replace(best, neighbors=rounded(best.neighbors * share))
 
 
 def _start(scope: Scope, number: int) -> ImplicitALS:
