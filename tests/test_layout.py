@@ -27,7 +27,8 @@ def dotted(path):
     return ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
 
 
-MODULES = {dotted(path): path for path in (ROOT / "torchls").rglob("*.py")}
+# A compiled module is known by its stub.
+MODULES = {dotted(path): path for end in ("py", "pyi") for path in ROOT.glob(f"torchls/**/*.{end}")}
 
 
 def imported_names(module):

@@ -117,7 +117,8 @@ def test_version_and_help_do_not_import_torch():
     script = """
 import sys
 from torchls.cli import _main
-for argv in [["--version"], ["--help"], *([name, "--help"] for name in _main._COMMANDS)]:
+commands = [name.replace("_", "-") for name in _main._COMMANDS]
+for argv in [["--version"], ["--help"], *([name, "--help"] for name in commands)]:
     assert _main.main(argv) == 0
 assert not {"torch", "numpy"} & set(sys.modules)
 """

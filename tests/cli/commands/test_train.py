@@ -16,7 +16,7 @@ from torchls.cli._training.trainers import METHODS, SETTINGS
 def test_every_trainer_setting_has_its_flag():
     trainers = [getattr(library, name) for name in METHODS.values()]
     fields = {field.name for trainer in trainers for field in dataclasses.fields(trainer)}
-    assert {option.name for option in SETTINGS} == fields
+    assert {option.name for option in SETTINGS} == fields - {"k"} | {"links"}
 
 
 def test_with_no_file_it_trains_on_synthetic_ratings_and_says_so(torchls):
@@ -42,7 +42,7 @@ def test_it_fits_what_the_library_fits(torchls):
 def test_every_config_runs(torchls, config):
     Path("config.toml").write_bytes(config.read_bytes())
     settings = tomllib.loads(config.read_text())
-    rank = "" if config.stem in ("itemknn", "ease") else "--rank 4"
+    rank = "" if config.stem in ("auto", "itemknn", "ease") else "--rank 4"
     result = torchls(f"train --config config.toml {SMALL} {rank} --json").json()
     assert result["method"] == settings.get("method", "als")
     assert len(result["recommendations"][0]["items"]) > 0

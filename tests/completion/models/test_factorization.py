@@ -8,8 +8,8 @@ from torch._subclasses import FakeTensorMode
 
 from tests.completion.untrained import dense_scores, named_ratings, random_model
 from torchls import ImplicitALS, MatrixFactorization, Ratings
-from torchls.completion.models import factor_hooks
 from torchls.errors import DataError, InputError, ShapeError
+from torchls.kernels.pairs import on_torch
 
 RATINGS = named_ratings()
 USERS, ITEMS = RATINGS.user_rows, RATINGS.item_rows
@@ -122,7 +122,7 @@ def test_unusable_ratings_are_refused():
 
 @pytest.mark.parametrize("biases", [True, False])
 def test_predict_is_the_clipped_forward_in_any_block_size(biases, monkeypatch):
-    monkeypatch.setattr(factor_hooks, "_CPU_BLOCK", 28)
+    monkeypatch.setattr(on_torch, "_CPU_BLOCK", 28)
     model = random_model(RATINGS, biases=biases)
     predictions = model.predict(RATINGS.user_ids[USERS], RATINGS.item_ids[ITEMS])
     torch.testing.assert_close(predictions, dense_scores(model)[USERS, ITEMS].clamp(1, 5))

@@ -4,10 +4,10 @@ Settings are found at a low rank, where a fit is cheap, and then corrected as th
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torchls.completion.auto.scope import Scope
-from torchls.completion.auto.search import Search, along, rounded, scaling
+from torchls.completion.auto.search import Move, Search, along, rounded, scaling
 from torchls.completion.models.parts.neighbors import Rule
 from torchls.completion.trainers import EASE, ImplicitALS, ItemKNN
 from torchls.completion.training import Trainer
@@ -34,7 +34,7 @@ _CLEAR_GAIN = 0.04
 _FAR_BEHIND = 0.05  # which no tuning makes up
 
 # Small and dense data like light weights, and large and sparse data heavy ones.
-_STARTS = (
+_STARTS: tuple[dict[str, Any], ...] = (
     {},
     {"alpha": 8.0, "reg": 32.0, "reg_per_rating": 0.4, "popularity": 0.1, "activity": 0.1},
     {"alpha": 48.0, "reg": 80.0, "reg_per_rating": 0.6, "popularity": 0.2, "activity": 0.1},
@@ -83,7 +83,7 @@ def _at_first_rank(search: Search, scope: Scope) -> ImplicitALS:
     # A low rank stands in for a penalty, so it cannot tell how much of one a high rank needs.
     moves = [*links, _STRENGTH, _POPULARITY]
     if scope.effort.level:
-        moves += [_ACTIVITY]
+        moves.append(_ACTIVITY)
     for _ in range(max(scope.effort.level, 1)):
         best = search.climb(best, moves, _FIRST_RANK_GAIN)
     return best
@@ -120,7 +120,8 @@ def _at_rank(trainer: ImplicitALS, rank: int) -> ImplicitALS:
 
 def _item_to_item(search: Search, scope: Scope, rival: Trainer) -> list[Trainer]:
     """Those that can be afforded, tuned if they have a chance."""
-    items, candidates = scope.whole.num_items, []
+    items = scope.whole.num_items
+    candidates: list[tuple[Trainer, list[Move]]] = []
     if _has_room_for_links(scope):
         moves = [
             along("popularity", [0.0, 0.15, 0.3, 0.5, 0.7]),

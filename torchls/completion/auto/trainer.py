@@ -46,7 +46,7 @@ class Auto(Trainer[Recommender]):
         future: The model is to predict what comes after these ratings, so judge by the latest.
 
     Example:
-        >>> clicks = Ratings(["ann", "ann", "bob"], [1, 2, 1])
+        >>> clicks = torchls.Ratings(["ann", "ann", "bob"], [1, 2, 1])
         >>> Auto(progress=False).fit(clicks).recommend("bob").items
         [[2]]
     """
