@@ -24,9 +24,9 @@ class _Limits(NamedTuple):
     rank_on_any_data: int  # which is allowed however much work it is
 
 
-_LIMITS = (_Limits(0, 2.5e10, 128), _Limits(8e10, 4e11, 256), _Limits(1e12, 4e12, 1024))
+_LIMITS = (_Limits(0, 2.5e10, 128), _Limits(1.6e11, 4e11, 256), _Limits(1e12, 4e12, 1024))
 _FIRST_RANK, _TRIAL_EPOCHS = 128, 6  # fewer epochs would hold heavy weights back
-_LEAST_GAIN = 0.003  # for which a step is taken
+_LEAST_GAIN = 0.002  # for which a step is taken
 _FIRST_RANK_GAIN = 0.01  # the same at the first rank, which only resembles the last
 _RANK_GAIN = 0.005  # for which the next rank is tried
 # The best of some dozen trials is lucky, and with ratings held out, heavy weights look better.
@@ -42,7 +42,7 @@ _STARTS: tuple[dict[str, Any], ...] = (
 _NEIGHBORS = along("neighbors", [0.0, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0])
 # More would make up for the first rank, and hide what the other settings do at a higher one.
 _FEW_NEIGHBORS = along("neighbors", [0.0, 1.0, 2.0, 4.0])
-_REG = scaling(2, "reg")
+_REG = scaling(1.5, "reg")
 _STRENGTH = scaling(2, "alpha", "reg", "reg_per_rating")  # alone, each would undo the other
 _REG_PER_RATING = scaling(2, "reg_per_rating")
 _POPULARITY = along("popularity", [0.0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.7])
@@ -96,7 +96,7 @@ def _with_best_rank(search: Search, scope: Scope, best: ImplicitALS) -> Implicit
     rank = min(4 * best.rank, highest)
     while best.rank < rank <= highest:
         is_cheap = splits * _work(scope.sample, rank) <= limits.tuned_work
-        moves = [*links, _REG] if is_cheap else links
+        moves = [*links, _REG, *links] if is_cheap else links
         higher = search.climb(_at_rank(best, rank), moves, _LEAST_GAIN)
         gain = search.gain(higher, over=best)
         best, rank = higher if gain > 0 else best, 2 * rank
@@ -105,7 +105,7 @@ def _with_best_rank(search: Search, scope: Scope, best: ImplicitALS) -> Implicit
     if best is first:
         lower = along("rank", [best.rank // 2**n or 1 for n in (3, 2, 1)])
         best = search.climb(best, [*links, _REG, lower], _LEAST_GAIN)
-    if 4 * splits * _work(scope.sample, best.rank) <= limits.tuned_work:
+    if 8 * splits * _work(scope.sample, best.rank) <= limits.tuned_work:
         best = search.climb(
             best, [_REG_PER_RATING, along("epochs", [3, _TRIAL_EPOCHS, 12])], _LEAST_GAIN
         )
