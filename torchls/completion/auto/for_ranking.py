@@ -24,7 +24,7 @@ class _Limits(NamedTuple):
     rank_on_any_data: int  # which is allowed however much work it is
 
 
-_LIMITS = (_Limits(0, 2.5e10, 128), _Limits(1.6e11, 4e11, 256), _Limits(1e12, 4e12, 1024))
+_LIMITS = (_Limits(0, 2.5e10, 128), _Limits(1.6e11, 3e11, 256), _Limits(1e12, 4e12, 1024))
 _FIRST_RANK, _TRIAL_EPOCHS = 128, 6  # fewer epochs would hold heavy weights back
 _LEAST_GAIN = 0.002  # for which a step is taken
 _FIRST_RANK_GAIN = 0.01  # the same at the first rank, which only resembles the last
