@@ -25,13 +25,13 @@ def load(path: StrPath, *, device: Device = "cpu") -> Any:
     with files.reading_model(path) as (shared, tensors, info):
         kind = Recommender._kinds[shared.kind]
         model = kind._restored(len(shared.user_ids), len(shared.item_ids), tensors, info)
-        model.recipe = None if shared.recipe is None else _trainer(**shared.recipe)
+        model.recipe = None if shared.recipe is None else restored_trainer(**shared.recipe)
     model.user_ids, model.item_ids = shared.user_ids, shared.item_ids
     model._seen, model.history = shared.seen, shared.history
     return model.to(device)
 
 
-def _trainer(method: str, settings: dict[str, Any]) -> Trainer:
+def restored_trainer(method: str, settings: dict[str, Any]) -> Trainer:
     """Undoes `Trainer._stored`."""
     kinds = {name: getattr(trainers, name) for name in trainers.__all__}
     settings = {name: tuple(v) if isinstance(v, list) else v for name, v in dict(settings).items()}

@@ -1,5 +1,7 @@
 import dataclasses
 import functools
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -184,3 +186,15 @@ def test_what_it_cannot_do_is_refused():
         Auto(future=True).fit(synthetic_ratings(30, 30, 200))
     with pytest.raises(InputError, match="recipe"):
         QUICK.fit(clicks()[0], model=fitted())
+
+
+def test_format_2_always_opens_with_its_recipe_and_resumes_with_its_choice(judged, tmp_path):
+    """The fixtures stand for users' files. Never write them again."""
+    fixtures = Path(__file__).with_name("fixtures")
+    model = torchls.load(fixtures / "model-2.safetensors")
+    assert model.recipe == ImplicitALS(rank=256)
+    path = shutil.copy(fixtures / "auto-2.checkpoint", tmp_path)
+    resumed = QUICK.fit(clicks()[0], checkpoint=path)
+    assert (resumed.recipe, judged) == (model.recipe, [])
+    pairs = list(range(90)), list(range(90))
+    torch.testing.assert_close(resumed.predict(*pairs), model.predict(*pairs))

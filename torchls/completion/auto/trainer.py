@@ -21,6 +21,7 @@ from torchls.completion.auto.validation import (
     judged_on,
     sample_of_users,
 )
+from torchls.completion.loading import restored_trainer
 from torchls.completion.models import Recommender
 from torchls.completion.models.base.hooks import Goal
 from torchls.completion.training.checkpoint import SearchLog
@@ -73,7 +74,9 @@ class Auto(Trainer[Recommender]):
         log = SearchLog(job.checkpoint, self._identity(job), job.resources.processes)
         goal = self._goal_of(job)
         job = job.counted() if goal == "ranking" else job  # or a pair could be in both parts
-        chosen = self._choose(job, goal, log)
+        if "choice" not in log.entries:  # once made, it stands, even if a later release resumes
+            log.entries["choice"] = self._choose(job, goal, log)._stored()
+        chosen = restored_trainer(**log.entries["choice"])
         recipe = dataclasses.replace(chosen, seed=int(self.seed), dtype=self.dtype)
         self._say(f"Chose {recipe!r}", job)
         self._say(f"As flags: {recipe._as_flags()}", job)
