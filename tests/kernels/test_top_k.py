@@ -2,6 +2,7 @@
 
 import math
 import random
+from array import array
 
 import numpy as np
 import pytest
@@ -10,7 +11,19 @@ import torch
 
 from torchls._core.sparse_rows import SparseRows
 from torchls.errors import NonFiniteError
-from torchls.kernels.top_k import Limits, Lists, Scores, all_scores, fingerprint, on_torch, top_k
+from torchls.kernels.top_k import (
+    DenseTerm,
+    Limits,
+    Lists,
+    Scores,
+    SparseTerm,
+    _cpu,
+    all_scores,
+    fingerprint,
+    on_torch,
+    ready_search,
+    top_k,
+)
 
 
 @pytest.fixture
@@ -19,6 +32,7 @@ def backend(backend, monkeypatch):
         monkeypatch.setattr("torchls.kernels.top_k.search.has_native", lambda: False)
         monkeypatch.setattr(on_torch, "_CPU_BLOCK_QUERIES", 50)
         monkeypatch.setattr(on_torch, "_MOST_BLOCK_LINKS", 3000)
+    return backend
 
 
 def sparse(numbers, shape, share):
@@ -34,31 +48,34 @@ def lists(numbers, shape, share):
     return (dense[rows] != 0) & (rows >= 0)[:, None], Lists(*twice, rows)
 
 
-def problem(seed, shape=None):
-    """Scores and limits, and as a matrix with -inf where a key may not be had."""
+def problem(seed, shape=None, ranks=None):
+    """Scores and limits, and as a matrix with -inf where a key may not be returned."""
     draw, numbers = random.Random(seed), np.random.default_rng(seed)
     count, size = shape or (draw.choice([1, 2, 7, 17, 70]), draw.choice([1, 5, 48, 331]))
-    shape, rank = (count, size), draw.choice([0, 1, 3, 8, 13, 24, 32, 41, 64])
-    dtype, blank = draw.choice([torch.float32, torch.float64]), numbers.random(size) < 0.2
-    terms, dense, learned = {}, np.zeros(shape), np.zeros(size, bool)
-    if rank:
-        terms["queries"] = numbers.standard_normal((count, rank))
-        terms["keys"] = numbers.standard_normal((size, rank)) * ~blank[:, None]
-        dense, learned = terms["queries"] @ terms["keys"].T, ~blank
-    if not rank or draw.random() < 0.5:
-        terms["key_biases"] = numbers.standard_normal(size) * (numbers.random(size) < 0.7)
-        terms["query_biases"] = numbers.standard_normal(count)
-        dense += terms["key_biases"] + terms["query_biases"][:, None]
-        learned |= terms["key_biases"] != 0
-    terms = {name: torch.tensor(term, dtype=dtype) for name, term in terms.items()}
-    if draw.random() < 0.5:
-        sources, terms["sources"] = sparse(numbers, (count, 20), 0.3)
-        links, terms["links"] = sparse(numbers, (20, size), 0.3)
+    shape, dtype = (count, size), draw.choice([torch.float32, torch.float64])
+    ranks = ranks or draw.choices([0, 1, 3, 8, 13, 24, 32, 41, 64], k=draw.randrange(5))
+    terms, dense, learned = {"dense": (), "sparse": ()}, np.zeros(shape), np.zeros(size, bool)
+    for rank in ranks:
+        queries = numbers.standard_normal((count, rank))
+        keys = numbers.standard_normal((size, rank)) * (numbers.random((size, 1)) < 0.6)
+        terms["dense"] += (DenseTerm(*(torch.tensor(x, dtype=dtype) for x in (queries, keys))),)
+        dense += queries @ keys.T
+        learned |= keys.any(axis=1)
+    if not ranks or draw.random() < 0.5:
+        biases = numbers.standard_normal(size) * (numbers.random(size) < 0.7)
+        query_biases = numbers.standard_normal(count)
+        terms["key_biases"] = torch.tensor(biases, dtype=dtype)
+        terms["query_biases"] = torch.tensor(query_biases, dtype=dtype)
+        dense += biases + query_biases[:, None]
+        learned |= biases != 0
+    for width in draw.choices([1, 7, 20], k=draw.randrange(5)):
+        sources, sparse_sources = sparse(numbers, (count, width), 0.3)
+        links, sparse_links = sparse(numbers, (width, size), 0.3)
+        given = torch.tensor(links, dtype=dtype) if draw.random() < 0.2 else sparse_links
+        terms["sparse"] += (SparseTerm(sparse_sources, given),)
         dense += sources @ links
-        if draw.random() < 0.4:
-            terms["links"] = torch.tensor(links, dtype=dtype)
 
-    hidden = [lists(numbers, shape, 0.2) for _ in range(draw.randrange(3))]
+    hidden = [lists(numbers, shape, 0.2) for _ in range(draw.randrange(5))]
     barred = sum((mask for mask, _ in hidden), np.zeros(shape)) > 0
     limits = {"hidden": tuple(each for _, each in hidden)}
     if draw.random() < 0.3:
@@ -68,8 +85,8 @@ def problem(seed, shape=None):
         limits["offered"] = numbers.random(size) < draw.choice([0.04, 0.7])
         barred |= ~limits["offered"]
     if draw.random() < 0.5:
-        limits["vouched"] = numbers.random(size) < 0.5
-        barred |= ~limits["vouched"] & ~learned
+        limits["trained"] = numbers.random(size) < 0.5
+        barred |= ~limits["trained"] & ~learned
     scores = Scores(shape, shift=3.0, scale=0.5, **terms)
     np.testing.assert_allclose(all_scores(scores), 3 + 0.5 * dense, atol=1e-4)
     return scores, Limits(**limits), np.where(barred, -math.inf, 3 + 0.5 * dense)
@@ -86,7 +103,7 @@ def assert_best(scores, limits, dense, k):
 
 
 def test_the_best_are_those_of_a_full_sort(backend):
-    for seed in range(60):
+    for seed in range(150):
         scores, limits, dense = problem(seed)
         assert_best(scores, limits, dense, min([1, 4, 10, 400][seed % 4], dense.shape[1]))
 
@@ -102,16 +119,111 @@ def test_many_keys_are_split_among_threads_and_taken_in_runs(count):
         torch.set_num_threads(before)
 
 
+def test_a_ready_search_finds_what_top_k_does(backend):
+    for seed in range(40):
+        scores, limits, _ = problem(seed, (1, 331), ranks=[[1, 13, 32, 64][seed % 4]])
+        [(query, keys)], k = scores.dense, [3, 400][seed % 3 == 0]
+        search = ready_search(keys, scores.key_biases, limits.trained)
+        if backend == "torch":
+            assert search is None
+            return
+        keys.mul_(2)  # it reads the table in place
+        bias = None if scores.query_biases is None else scores.query_biases.numpy().data
+        hidden, of_keys = [tuple(each) for each in limits.hidden], array("q", [0])
+        request = query.numpy().data, bias, list(scores.sparse), (3.0, 0.5), hidden, k
+        expected = top_k(scores, Limits(limits.hidden, trained=limits.trained), min(k, 331))
+        for values, best in (search(*request), search(*request, of_keys)):
+            assert best == expected[1][expected[0] > -math.inf].tolist()
+            np.testing.assert_allclose(values, expected[0], atol=1e-4)
+        assert search.fingerprint(of_keys) == search.fingerprint()
+        assert of_keys[0] == fingerprint(keys)
+
+
+def test_scores_add():
+    for seed in range(20):
+        first = problem(seed, (3, 5))[0]
+        others = (problem(other, (3, 5))[0] for other in range(seed + 1, 99))
+        second = next(each for each in others if each.like.dtype == first.like.dtype)
+        second = second._replace(shift=0.0, scale=1.0)
+        expected = all_scores(first) + first.scale * all_scores(second)
+        np.testing.assert_allclose(all_scores(first.plus(second)), expected, atol=1e-4)
+    for change in ({"shift": 1.0}, {"scale": 2.0}, {"shape": (3, 6)}):
+        with pytest.raises(ValueError, match=next(iter(change))):
+            first.plus(second._replace(**change))
+
+
+def test_dense_links_set_the_dtype_where_sparse_ones_have_their_own(backend):
+    identity = SparseRows.of(scipy.sparse.eye_array(2, format="csr"))
+    terms = SparseTerm(identity, identity), SparseTerm(identity, torch.eye(2))
+    values, keys = top_k(Scores((2, 2), sparse=terms), Limits(), 1)
+    assert (values.dtype, values.tolist(), keys.tolist()) == (torch.float32, [[2], [2]], [[0], [1]])
+
+
 @pytest.mark.parametrize("count", [1, 20])
-@pytest.mark.parametrize("name", ["queries", "keys", "key_biases", "query_biases"])
-def test_any_number_that_is_not_finite_is_refused(backend, name, count):
-    shapes = {"queries": (count, 9), "keys": (30, 9), "key_biases": (30,), "query_biases": (count,)}
+@pytest.mark.parametrize("spoiled", range(6))
+def test_any_number_that_is_not_finite_is_refused(backend, spoiled, count):
+    shapes = (count, 17), (30, 17), (count, 2), (30, 2), (30,), (count,)
     for bad in (math.nan, math.inf, -math.inf):
         for place in (0, -1):
-            terms = {each: torch.ones(shape) for each, shape in shapes.items()}
-            terms[name].view(-1)[place] = bad
+            tensors = [torch.ones(shape) for shape in shapes]
+            tensors[spoiled].view(-1)[place] = bad
+            dense = DenseTerm(*tensors[:2]), DenseTerm(*tensors[2:4])
             with pytest.raises(NonFiniteError):
-                top_k(Scores((count, 30), **terms), Limits(), 2)
+                top_k(Scores((count, 30), dense, (), *tensors[4:]), Limits(), 2)
+
+
+def ones(*shape):
+    return np.ones(shape, np.float32)
+
+
+PATTERN = np.array([0, 1]), np.array([0], np.int32)
+DENSE, MATRIX, LISTS = (ones(1, 2), ones(4, 2)), (*PATTERN, ones(1)), (*PATTERN, np.array([0]))
+BEYOND = PATTERN[0], np.array([1], np.int32), ones(1)
+
+
+@pytest.mark.parametrize(
+    ("name", "bad", "message"),
+    [
+        ("dense", None, "tuple"),
+        ("dense", DENSE[:1], "too short"),
+        ("dense", (None, ones(4, 2)), "element type"),
+        ("dense", (ones(1, 2), None), "dimensions"),
+        ("dense", (ones(1, 3), ones(4, 2)), "shape"),
+        ("dense", (ones(1, 2), ones(3, 2)), "shape"),
+        ("dense", (ones(1, 2), np.ones((4, 2))), "element type"),
+        ("sparse", (ones(1, 1), MATRIX), "tuple"),
+        ("sparse", (MATRIX, None), "element type"),
+        ("sparse", (MATRIX, PATTERN), "too short"),
+        ("sparse", (MATRIX, ones(1, 3)), "shape"),
+        ("sparse", (MATRIX, (*PATTERN, ones(0))), "shape"),
+        ("sparse", (BEYOND, MATRIX), "out of range"),
+        ("sparse", (BEYOND, ones(1, 4)), "no row of links"),
+        ("hidden", list(LISTS), "tuple"),
+        ("hidden", (None, None, None), "dimensions"),
+        ("hidden", (np.zeros(0, np.int64), *LISTS[1:]), "empty"),
+        ("hidden", (*PATTERN, np.zeros(0, np.int64)), "shape"),
+        ("hidden", (*PATTERN, np.array([1])), "out of range"),
+    ],
+)
+def test_the_binding_checks_every_term(name, bad, message):
+    call = {
+        "values": ones(1, 1),
+        "best": np.zeros((1, 1), np.int64),
+        "dense": (DENSE,) * 2,
+        "sparse": ((MATRIX, MATRIX), (MATRIX, ones(1, 4))),
+        "hidden": (LISTS,) * 2,
+        **dict.fromkeys(["key_biases", "query_biases", "allowed", "offered", "trained"]),
+        "num_keys": 4,
+        "shift": 0,
+        "scale": 1,
+        "fingerprint": None,
+        "instruction_set": "portable",
+        "threads": 1,
+    }
+    _cpu.search(**call)
+    assert (call["values"].item(), call["best"].item()) == (5, 1)
+    with pytest.raises(ValueError, match=message):
+        _cpu.search(**call | {name: (*call[name], bad)})
 
 
 @pytest.mark.parametrize(("offsets", "row"), [([0, 9], 0), ([-1, 1], 0), ([2, 1], 0), ([0, 1], 1)])

@@ -69,6 +69,25 @@ def row_offsets(counts: Tensor) -> Tensor:
     return torch.cat([counts.new_zeros(1), counts.cumsum(0)])
 
 
+def entries_of(offsets: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """For each entry of these sparse rows: its row's place in `rows`, and its own position.
+
+    A row of -1 is empty.
+    """
+    starts = offsets[rows]
+    counts = (offsets[rows + 1] - starts) * (rows >= 0)
+    places = torch.repeat_interleave(counts)
+    shifts = starts - (counts.cumsum(0) - counts)
+    return places, shifts[places].add_(torch.arange(len(places), device=places.device))
+
+
+def take_rows(matrix: SparseRows, rows: Tensor) -> SparseRows:
+    places, entries = entries_of(matrix.offsets, rows)
+    offsets = row_offsets(places.bincount(minlength=len(rows)))
+    weights = None if matrix.weights is None else matrix.weights[entries]
+    return SparseRows(offsets, matrix.columns[entries], matrix.values[entries], weights)
+
+
 def row_sums(rows: SparseRows, column_values: Tensor | None = None) -> Tensor:
     """Each row's sum of weight times column value, in float64. What is None counts as 1."""
     lengths = np.diff(rows.offsets.numpy())

@@ -96,6 +96,28 @@ private:
     bool given_ = false;
 };
 
+// A tuple of arrays or of further tuples. It cannot change, so its items need no references.
+class Tuple {
+public:
+    Tuple(PyObject* object, const char* name) : object_(object), name_(name) {
+        require(PyTuple_Check(object), name, " must be a tuple");
+    }
+
+    const char* name() const { return name_; }
+    Index size() const { return PyTuple_Size(object_); }
+    bool has_tuple_at(Index position) const { return PyTuple_Check(item(position)); }
+    Tuple tuple(Index position) const { return Tuple(item(position), name_); }
+
+    PyObject* item(Index position) const {
+        require(position < size(), name_, " is too short a tuple");
+        return PyTuple_GetItem(object_, position);
+    }
+
+private:
+    PyObject* object_;
+    const char* name_;
+};
+
 // The instruction sets that this CPU can run, widest first, with their vectors' bytes.
 inline std::vector<std::pair<const char*, int>> usable_instruction_sets() {
     std::vector<std::pair<const char*, int>> usable;
@@ -119,14 +141,8 @@ public:
 
     Buffer buffer(const char* name) const { return Buffer(find(name), name); }
 
-    // One array of an argument that is a tuple of them, or None.
-    Buffer buffer(const char* name, int position) const {
-        PyObject* tuple = find(name);
-        if (tuple == Py_None) return Buffer(tuple, name);
-        require(PyTuple_Check(tuple) && position < PyTuple_Size(tuple), name,
-                " is too short a tuple");
-        return Buffer(PyTuple_GetItem(tuple, position), name);
-    }
+    Tuple tuple(const char* name) const { return Tuple(find(name), name); }
+    bool is_none(const char* name) const { return find(name) == Py_None; }
 
     double number(const char* name) const {
         const double value = PyFloat_AsDouble(find(name));

@@ -2,6 +2,7 @@
 
 import math
 from array import array
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,19 +11,19 @@ from torch import Tensor
 
 from torchls._core.sparse_rows import SparseRows
 from torchls.kernels.native.buffers import instruction_set
-from torchls.kernels.native.views import new_row, viewed
+from torchls.kernels.native.views import new_row, view, viewed
 from torchls.kernels.top_k import _cpu
-from torchls.kernels.top_k.problem import Limits, Scores, not_finite
+from torchls.kernels.top_k.problem import Limits, Scores, SparseTerm, not_finite
 
 _DTYPES = {torch.float32: "f", torch.float64: "d"}  # as NumPy and `struct` name them
 
 
 def search(scores: Scores, limits: Limits, k: int) -> tuple[Tensor, Tensor]:
     """As `top_k`."""
-    shape = scores.shape[0], k
-    values, best = np.empty(shape, _DTYPES[scores.like.dtype]), np.empty(shape, np.int64)
+    shape, dtype = (scores.shape[0], k), _DTYPES[scores.like.dtype]
+    values, best = np.empty(shape, dtype), np.empty(shape, np.int64)
     threads = torch.get_num_threads()
-    _cpu.search(values=values, best=best, threads=threads, **_arguments(scores, limits))
+    _cpu.search(values=values, best=best, threads=threads, **_arguments(scores, limits, dtype))
     if best.item(0) < 0:
         raise not_finite()
     return torch.from_numpy(values), torch.from_numpy(best)
@@ -36,34 +37,34 @@ def fingerprint(tensor: Tensor) -> int:
 class ReadySearch:
     """Searches the same keys for one query after another. It holds views of them, not copies."""
 
-    def __init__(self, scores: Scores, vouched: np.ndarray) -> None:
-        self._num_keys, self._code = scores.shape[1], _DTYPES[scores.like.dtype]
-        self._arguments = viewed(_arguments(scores, Limits(vouched=vouched)))
-        tables = scores.keys, scores.key_biases
-        self._tables = [_as_bytes(table) for table in tables if table is not None]
+    def __init__(self, keys: Tensor, key_biases: Tensor | None, trained: np.ndarray | None) -> None:
+        self._keys, self._num_keys, self._code = view(keys), len(keys), _DTYPES[keys.dtype]
+        scores = Scores((1, len(keys)), key_biases=key_biases)
+        self._arguments = viewed(_arguments(scores, Limits(trained=trained), self._code))
+        self._tables = [_as_bytes(table) for table in (keys, key_biases) if table is not None]
 
     def __call__(
         self,
         query: memoryview,
         bias: memoryview | None,
-        linked: Scores | None,
+        sparse: Sequence[SparseTerm],
         scaling: tuple[float, float],
-        hidden: list[Any],
+        hidden: Sequence[tuple[Any, Any, Any]],
         k: int,
-        fingerprint: array | None,
+        fingerprint: array | None = None,
     ) -> tuple[memoryview, list[int]]:
-        """The scores [1, k], and the keys that there are.
+        """The scores [1, k], and the best keys, which are fewer than k if too few are left.
 
-        `query` is [1, rank], and `linked` gives sources and links. `hidden` has two `Lists`,
-        of which either may be None. `fingerprint` receives that of the keys, with no second pass.
+        `query` is [1, rank], `scaling` is (shift, scale), and each of `hidden` has the buffers of
+        a `Lists`. `fingerprint` receives that of the keys, with no second pass over them.
         """
         arguments, k = self._arguments.copy(), min(k, self._num_keys)
-        arguments["queries"], arguments["query_biases"] = query, bias
-        arguments["hidden"], arguments["more_hidden"] = hidden
+        arguments["dense"], arguments["query_biases"] = ((query, self._keys),), bias
+        arguments["hidden"] = tuple(hidden)
         arguments["shift"], arguments["scale"] = scaling
         arguments["fingerprint"] = fingerprint
-        if linked is not None:
-            arguments |= _link_arguments(linked, self._code)
+        if sparse:
+            arguments["sparse"] = _sparse_terms(sparse, self._code)
         values = arguments["values"] = new_row(self._code, k)
         best = arguments["best"] = new_row("q", k)
         arguments["threads"] = torch.get_num_threads()
@@ -92,42 +93,35 @@ def _as_bytes(tensor: Tensor) -> memoryview:
     return tensor.contiguous().numpy(force=True).reshape(-1).view(np.uint8).data
 
 
-def _arguments(scores: Scores, limits: Limits) -> dict[str, Any]:
-    hidden = (*limits.hidden, None, None)
+def _arguments(scores: Scores, limits: Limits, dtype: str) -> dict[str, Any]:
     return {
         "num_keys": scores.shape[1],
-        "queries": _array(scores.queries),
-        "keys": _array(scores.keys),
+        "dense": tuple([(_array(queries), _array(keys)) for queries, keys in scores.dense]),
+        "sparse": _sparse_terms(scores.sparse, dtype),
         "key_biases": _array(scores.key_biases),
         "query_biases": _array(scores.query_biases),
         "shift": scores.shift,
         "scale": scores.scale,
-        "hidden": hidden[0],
-        "more_hidden": hidden[1],
+        "hidden": tuple(limits.hidden),
         "allowed": limits.allowed,
         "offered": limits.offered,
-        "vouched": limits.vouched,
+        "trained": limits.trained,
         "fingerprint": None,
         "instruction_set": instruction_set(),
-        **_link_arguments(scores, _DTYPES[scores.like.dtype]),
     }
 
 
-def _link_arguments(scores: Scores, dtype: str) -> dict[str, Any]:
-    links = scores.links
-    return {
-        "sources": _sparse(scores.sources, dtype),
-        "links": _sparse(links, dtype) if isinstance(links, SparseRows) else None,
-        "dense_links": None if isinstance(links, SparseRows) else _array(links),
-    }
+def _sparse_terms(terms: Sequence[SparseTerm], dtype: str) -> tuple[Any, ...]:
+    return tuple([(_matrix(sources, dtype), _matrix(links, dtype)) for sources, links in terms])
+
+
+def _matrix(matrix: SparseRows | Tensor, dtype: str) -> Any:
+    """One array if it is dense, or else (offsets, columns, values)."""
+    if not isinstance(matrix, SparseRows):
+        return _array(matrix)
+    values = np.ascontiguousarray(matrix.values.numpy(force=True), dtype)
+    return _array(matrix.offsets), _array(matrix.columns), values
 
 
 def _array(tensor: Tensor | None) -> np.ndarray | None:
     return None if tensor is None else tensor.contiguous().numpy(force=True)
-
-
-def _sparse(rows: SparseRows | None, dtype: str) -> tuple[np.ndarray | None, ...] | None:
-    if rows is None:
-        return None
-    values = np.ascontiguousarray(rows.values.numpy(force=True), dtype)
-    return _array(rows.offsets), _array(rows.columns), values

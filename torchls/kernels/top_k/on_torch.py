@@ -1,13 +1,14 @@
 """The search in tensor operations, on any device, a block of queries at a time."""
 
+import itertools
 import math
 
 import torch
 from torch import Tensor
 
-from torchls._core.sparse_rows import SparseRows, block_spans, row_offsets
+from torchls._core.sparse_rows import SparseRows, block_spans, entries_of, row_offsets
 from torchls._core.tensors import all_finite
-from torchls.kernels.top_k.problem import Limits, Lists, Scores, entries_of, not_finite
+from torchls.kernels.top_k.problem import Limits, Lists, Scores, SparseTerm, not_finite
 
 _CPU_BLOCK_QUERIES = 128  # enough for the product's full speed; more would leave the cache
 _MOST_BLOCK_SCORES = 2**25
@@ -34,8 +35,8 @@ def search(scores: Scores, limits: Limits, k: int) -> tuple[Tensor, Tensor]:
         best.append(_top_k(found, k, depth))
     values, keys = (torch.cat(parts) for parts in zip(*best, strict=True))
     values = _finished(values, scores).cpu()
-    terms = scores.queries, scores.keys, scores.key_biases, scores.query_biases
-    finite = all(all_finite(term) for term in terms if term is not None)
+    tensors = *itertools.chain(*scores.dense), scores.key_biases, scores.query_biases
+    finite = all(all_finite(tensor) for tensor in tensors if tensor is not None)
     if not (finite and (values < math.inf).all()):
         raise not_finite()
     return values, keys.cpu().clamp_(max=num_keys - 1)
@@ -53,22 +54,25 @@ def _start_values(scores: Scores, limits: Limits) -> Tensor:
     """Each key's bias, or -inf if no query may have it."""
     like, biases = scores.like, scores.key_biases
     values = like.new_zeros(scores.shape[1]) if biases is None else biases
-    if limits.vouched is not None:
-        blank = torch.from_numpy(~limits.vouched).to(like.device) & (values == 0)
-        if scores.keys is not None:
-            blank &= ~scores.keys.any(dim=1)
-        values = values.masked_fill(blank, -math.inf)
+    if limits.trained is not None:
+        untrained = torch.from_numpy(~limits.trained).to(like.device) & (values == 0)
+        for term in scores.dense:
+            untrained &= ~term.keys.any(dim=1)
+        values = values.masked_fill(untrained, -math.inf)
     if limits.offered is not None:
         values = values.masked_fill(torch.from_numpy(~limits.offered).to(like.device), -math.inf)
     return values
 
 
 def _add_products(found: Tensor, scores: Scores, block: slice) -> None:
-    if scores.queries is not None and scores.keys is not None:
-        found.addmm_(scores.queries.narrow(0, block.start, len(found)), scores.keys.T)
-    sources, links = scores.sources, scores.links
-    if sources is None or links is None:
-        return
+    for queries, keys in scores.dense:
+        found.addmm_(queries.narrow(0, block.start, len(found)), keys.T)
+    for term in scores.sparse:
+        _add_sparse_term(found, term, block)
+
+
+def _add_sparse_term(found: Tensor, term: SparseTerm, block: slice) -> None:
+    sources, links = term
     rows = torch.arange(block.start, block.stop, device=sources.offsets.device)
     places, entries = entries_of(sources.offsets, rows)
     columns, weights = sources.columns[entries].long(), sources.values[entries]

@@ -3,37 +3,66 @@
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from torchls._core.sparse_rows import SparseRows, row_offsets
+from torchls._core.sparse_rows import SparseRows
 from torchls.errors import NonFiniteError
+
+
+class DenseTerm(NamedTuple):
+    """`queries @ keys.T`. Each term has its own rank."""
+
+    queries: Tensor  # [queries, rank]
+    keys: Tensor  # [keys, rank]
+
+
+class SparseTerm(NamedTuple):
+    """`sources @ links`, such as users' histories times item-to-item weights."""
+
+    sources: SparseRows  # [queries, any]
+    links: SparseRows | Tensor  # [any, keys]
 
 
 class Scores(NamedTuple):
     """A matrix [queries, keys], by the terms of its formula. Any term may be missing.
 
-        shift + scale * (queries @ keys' + key_biases + query_biases + sources @ links)
+        shift + scale * (sum(dense) + sum(sparse) + key_biases + query_biases)
 
-    The floating-point tensors share a dtype and a device, but `sources`, and sparse `links`, may
-    have their own. Large tables are read in place, so they should be contiguous.
+    The floating-point tensors share a dtype and a device, but each `SparseRows` may have its own.
+    Large tables are read in place, so they should be contiguous.
     """
 
     shape: tuple[int, int]
-    queries: Tensor | None = None  # [queries, rank]
-    keys: Tensor | None = None  # [keys, rank]
+    dense: tuple[DenseTerm, ...] = ()
+    sparse: tuple[SparseTerm, ...] = ()
     key_biases: Tensor | None = None  # [keys]
     query_biases: Tensor | None = None  # [queries]
-    sources: SparseRows | None = None  # [queries, any]
-    links: SparseRows | Tensor | None = None  # [any, keys]
     shift: float = 0.0
     scale: float = 1.0  # above 0
 
     @property
     def like(self) -> Tensor:
         """A tensor with the scores' dtype and device."""
-        links = self.links.values if isinstance(self.links, SparseRows) else self.links
-        return next(term for term in (self.keys, self.key_biases, links) if term is not None)
+        if self.dense:
+            return self.dense[0].keys
+        if self.key_biases is not None:
+            return self.key_biases
+        links = [term.links for term in self.sparse]
+        chosen = next((each for each in links if isinstance(each, Tensor)), links[0])
+        return chosen if isinstance(chosen, Tensor) else chosen.values
+
+    def plus(self, other: "Scores") -> "Scores":
+        """With the terms of `other` added inside the brackets of the formula."""
+        if other.shape != self.shape:
+            raise ValueError(f"cannot add scores of shape {other.shape} to {self.shape}")
+        if (other.shift, other.scale) != (0, 1):
+            raise ValueError("the scores to add must have shift 0 and scale 1")
+        return self._replace(
+            dense=(*self.dense, *other.dense),
+            sparse=(*self.sparse, *other.sparse),
+            key_biases=_sum(self.key_biases, other.key_biases),
+            query_biases=_sum(self.query_biases, other.query_biases),
+        )
 
 
 class Lists(NamedTuple):
@@ -50,14 +79,14 @@ class Lists(NamedTuple):
 class Limits(NamedTuple):
     """Which keys may be returned.
 
-    A key outside `vouched` needs something other than zeros in `keys` or `key_biases`. That is
-    found out during the search, as those tables can change at any time.
+    `trained` has the keys that are known to be trained. Any other needs a nonzero in some dense
+    term's keys or in `key_biases`. The search checks that, as those tables can change at any time.
     """
 
-    hidden: tuple[Lists, ...] = ()  # at most two
-    allowed: Lists | None = None  # a query without a list is free
+    hidden: tuple[Lists, ...] = ()
+    allowed: Lists | None = None  # a query without a list may have any key
     offered: np.ndarray | None = None  # bool [keys]
-    vouched: np.ndarray | None = None  # bool [keys]
+    trained: np.ndarray | None = None  # bool [keys]
 
     def of(self, queries: np.ndarray | slice) -> "Limits":
         hidden = tuple(lists.of(queries) for lists in self.hidden)
@@ -71,20 +100,5 @@ def not_finite() -> NonFiniteError:
     )
 
 
-def entries_of(offsets: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
-    """For each entry of these sparse rows: its row's place in `rows`, and its own position.
-
-    A row of -1 is empty.
-    """
-    starts = offsets[rows]
-    counts = (offsets[rows + 1] - starts) * (rows >= 0)
-    places = torch.repeat_interleave(counts)
-    shifts = starts - (counts.cumsum(0) - counts)
-    return places, shifts[places].add_(torch.arange(len(places), device=places.device))
-
-
-def take_rows(matrix: SparseRows, rows: Tensor) -> SparseRows:
-    places, entries = entries_of(matrix.offsets, rows)
-    offsets = row_offsets(places.bincount(minlength=len(rows)))
-    weights = None if matrix.weights is None else matrix.weights[entries]
-    return SparseRows(offsets, matrix.columns[entries], matrix.values[entries], weights)
+def _sum(first: Tensor | None, second: Tensor | None) -> Tensor | None:
+    return second if first is None else first if second is None else first + second

@@ -25,10 +25,10 @@ def top_k(scores: Scores, limits: Limits, k: int) -> tuple[Tensor, Tensor]:
     return (_native_for(scores.like) or on_torch).search(scores, limits, k)
 
 
-def ready_search(scores: Scores, vouched: np.ndarray) -> Any:
+def ready_search(keys: Tensor, key_biases: Tensor | None, trained: np.ndarray | None) -> Any:
     """An `on_native.ReadySearch` of these keys, or None where the native kernel does not apply."""
-    native = _native_for(scores.like)
-    return None if native is None else native.ReadySearch(scores, vouched)
+    native = _native_for(keys)
+    return None if native is None else native.ReadySearch(keys, key_biases, trained)
 
 
 def fingerprint(tensor: Tensor) -> int | None:

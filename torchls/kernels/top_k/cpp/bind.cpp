@@ -1,4 +1,6 @@
 // Checks a search's buffers, shares it out among threads, and merges what they find.
+#include <forward_list>
+
 #include "binding.h"
 #include "fingerprint.h"
 #include "problem.h"
@@ -11,32 +13,52 @@ constexpr Index kAny = Buffer::kAny;
 constexpr Index kRunBytes = 1 << 17;
 constexpr Index kShortlistShare = 16;  // scattered keys cost so much more than a scan
 
-// A tuple of offsets, columns and a third array, or None.
-class Triple {
+// Checks the arrays inside tuples, and holds them for as long as it lives.
+class HeldArrays {
 public:
-    Triple(const Arguments& arguments, const char* name)
-        : offsets_(arguments.buffer(name, 0)),
-          columns_(arguments.buffer(name, 1)),
-          third_(arguments.buffer(name, 2)) {}
-
-    Lists lists(Index queries) const {
-        return offsets_.given() ? Lists{pattern(), third_.data<const Index>({queries})} : Lists{};
+    // From (offsets, columns, rows).
+    Lists lists(const Tuple& arrays, Index count) {
+        return {pattern(arrays), hold(arrays, 2).data<const Index>({count})};
     }
 
+    // From (queries, keys).
     template <class T>
-    Sparse<T> sparse() const {
-        if (!offsets_.given()) return {};
-        return {pattern(), third_.data<const T>({columns_.size(0)})};
+    DenseTerm<T> dense_term(const Tuple& term, Index count, Index num_keys) {
+        const Buffer &queries = hold(term, 0), &keys = hold(term, 1);
+        const Index rank = keys.size(1);
+        return {rank, queries.data<const T>({count, rank}), keys.data<const T>({num_keys, rank})};
+    }
+
+    // From (sources, links). A sparse matrix is (offsets, columns, values).
+    template <class T>
+    SparseTerm<T> sparse_term(const Tuple& term, Index num_keys) {
+        const Sparse<T> sources = sparse<T>(term.tuple(0));
+        if (term.has_tuple_at(1)) return {sources, sparse<T>(term.tuple(1)), nullptr};
+        const Buffer& links = hold(term, 1);
+        SparseTerm<T> result{sources, {}, links.data<const T>({kAny, num_keys})};
+        result.links.num_rows = links.size(0);
+        return result;
     }
 
 private:
-    Pattern pattern() const {
-        require(offsets_.size(0) > 0, "offsets must not be empty");
-        return {offsets_.data<const Index>({kAny}), columns_.data<const std::int32_t>({kAny}),
-                offsets_.size(0) - 1, columns_.size(0)};
+    const Buffer& hold(const Tuple& arrays, Index position) {
+        return buffers_.emplace_front(arrays.item(position), arrays.name());
     }
 
-    const Buffer offsets_, columns_, third_;
+    Pattern pattern(const Tuple& arrays) {
+        const Buffer &offsets = hold(arrays, 0), &columns = hold(arrays, 1);
+        require(offsets.size(0) > 0, arrays.name(), " has empty offsets");
+        return {offsets.data<const Index>({kAny}), columns.data<const std::int32_t>({kAny}),
+                offsets.size(0) - 1, columns.size(0)};
+    }
+
+    template <class T>
+    Sparse<T> sparse(const Tuple& arrays) {
+        const Pattern entries = pattern(arrays);
+        return {entries, hold(arrays, 2).data<const T>({entries.num_entries})};
+    }
+
+    std::forward_list<Buffer> buffers_;
 };
 
 template <class T>
@@ -46,7 +68,7 @@ struct Results {
     Index* keys;
     const T* query_biases;
     T shift, scale;
-    Index* fingerprint;  // of the keys, or null
+    Index* fingerprint;  // of the first dense term's keys, or null
 };
 
 // Returns whether the query's bias is finite.
@@ -65,11 +87,11 @@ bool write_best(Entry<T>* found, Index size, Index k, Index query, const Results
 template <class T>
 bool search_with_fingerprint(const Search<T>& search, Block<T> block, const Kernels<T>& kernels,
                              Workspace<T>& workspace, std::atomic<std::uint64_t>& sum) {
-    const Index bytes = search.rank * sizeof(T), end = block.keys.end;
-    const Fingerprint keys{reinterpret_cast<const std::uint8_t*>(search.keys),
+    const Index bytes = search.dense[0].rank * sizeof(T), end = block.keys.end;
+    const Fingerprint keys{reinterpret_cast<const std::uint8_t*>(search.dense[0].keys),
                            search.num_keys * bytes, kernels.fingerprint};
-    // Each run goes through all of the query's links.
-    const Index run = (kRunBytes << (search.sources.offsets ? 6 : 0)) / bytes / 16 * 16 + 16;
+    // Each run goes through all of the query's links, so with links the runs are longer.
+    const Index run = (kRunBytes << (search.sparse.empty() ? 0 : 6)) / bytes / 16 * 16 + 16;
     bool finite = true;
     for (Index begin = block.keys.begin; begin < end; begin += run) {
         block.keys = {begin, std::min(begin + run, end)};
@@ -85,7 +107,7 @@ bool run_search(const Search<T>& search, const Results<T>& results, const Kernel
                 int most_threads) {
     const Index count = results.count, k = search.k;
     const Index tried = search.shortlist ? search.shortlist->size() : search.num_keys;
-    const Sharing sharing(most_threads, double(count) * tried * (search.rank + 2));
+    const Sharing sharing(most_threads, double(count) * tried * (search.total_rank + 2));
     const int threads = sharing.threads();
     const Index blocks = (count + kMostBlockQueries - 1) / kMostBlockQueries;
     const Index parts = blocks && blocks < threads ? threads : 1, stride = parts * k;
@@ -125,34 +147,42 @@ bool make_shortlist(const bool* offered, Index num_keys, std::vector<std::int32_
 }
 
 template <class T>
+void read_terms(const Arguments& arguments, Index count, HeldArrays& held, Search<T>& search) {
+    const Tuple dense = arguments.tuple("dense"), sparse = arguments.tuple("sparse");
+    for (Index n = 0; n < dense.size(); ++n) {
+        const DenseTerm<T> term = held.dense_term<T>(dense.tuple(n), count, search.num_keys);
+        if (term.rank) search.dense.push_back(term);
+        search.total_rank += term.rank;
+    }
+    for (Index n = 0; n < sparse.size(); ++n) {
+        search.sparse.push_back(held.sparse_term<T>(sparse.tuple(n), search.num_keys));
+        search.has_dense_links |= search.sparse.back().dense_links != nullptr;
+    }
+}
+
+template <class T>
 void search_as(const Arguments& arguments, const Buffer& values) {
-    const Buffer queries = arguments.buffer("queries"), keys = arguments.buffer("keys"),
-                 key_biases = arguments.buffer("key_biases"),
+    const Buffer key_biases = arguments.buffer("key_biases"),
                  query_biases = arguments.buffer("query_biases"),
-                 dense_links = arguments.buffer("dense_links"),
-                 offered = arguments.buffer("offered"), vouched = arguments.buffer("vouched"),
+                 offered = arguments.buffer("offered"), trained = arguments.buffer("trained"),
                  best = arguments.buffer("best"), fingerprint = arguments.buffer("fingerprint");
-    const Triple sources(arguments, "sources"), links(arguments, "links"),
-        hidden(arguments, "hidden"), more_hidden(arguments, "more_hidden"),
-        allowed(arguments, "allowed");
-    const Index count = values.size(0), k = values.size(1), rank = keys.given() ? keys.size(1) : 0;
-    const Index num_keys = Index(arguments.number("num_keys"));
-    require(1 <= k && k <= num_keys && num_keys < Index(1) << 31, "k or num_keys is out of range");
-    Search<T> search{num_keys,
-                     rank,
-                     k,
-                     keys.given() ? queries.data<const T>({count, rank}) : nullptr,
-                     keys.data_or_null<const T>({num_keys, rank}),
-                     key_biases.data_or_null<const T>({num_keys}),
-                     sources.sparse<T>(),
-                     links.sparse<T>(),
-                     dense_links.data_or_null<const T>({kAny, num_keys}),
-                     {hidden.lists(count), more_hidden.lists(count)},
-                     allowed.lists(count),
-                     offered.data_or_null<const bool>({num_keys}),
-                     vouched.data_or_null<const bool>({num_keys}),
-                     nullptr};
-    if (search.dense_links) search.links.num_rows = dense_links.size(0);
+    const Index count = values.size(0), k = values.size(1);
+    const double keys_given = arguments.number("num_keys");
+    require(1 <= k && k <= keys_given && keys_given < 0x1p31, "k or num_keys", " is out of range");
+    const Index num_keys = Index(keys_given);
+    HeldArrays held;
+    Search<T> search{num_keys, k};
+    read_terms(arguments, count, held, search);
+    search.key_biases = key_biases.data_or_null<const T>({num_keys});
+    const Tuple hidden = arguments.tuple("hidden");
+    for (Index n = 0; n < hidden.size(); ++n) {
+        search.hidden.push_back(held.lists(hidden.tuple(n), count));
+    }
+    if (!arguments.is_none("allowed")) {
+        search.allowed = held.lists(arguments.tuple("allowed"), count);
+    }
+    search.offered = offered.data_or_null<const bool>({num_keys});
+    search.trained = trained.data_or_null<const bool>({num_keys});
     const Results<T> results{count,
                              values.data<T>({count, k}),
                              best.data<Index>({count, k}),
@@ -160,7 +190,8 @@ void search_as(const Arguments& arguments, const Buffer& values) {
                              T(arguments.number("shift")),
                              T(arguments.number("scale")),
                              fingerprint.data_or_null<Index>({1})};
-    require(!results.fingerprint || (count == 1 && rank), "a fingerprint needs keys and one query");
+    require(!results.fingerprint || (count == 1 && search.total_rank), "a fingerprint",
+            " needs keys and one query");
     const Kernels<T>& kernels = arguments.instruction_set().kernels<T>();
     const int threads = std::max(arguments.count("threads"), 1);
     bool finite;

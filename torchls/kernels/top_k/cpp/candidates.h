@@ -1,4 +1,4 @@
-// What both ways of searching share: which keys may be had, links, and the heaps.
+// What both ways of searching share: which keys may be returned, links, and the heaps.
 #pragma once
 
 #include "problem.h"
@@ -37,8 +37,8 @@ TORCHLS_INLINE void each_listed(const Lists& lists, Index query, Span keys, Visi
 
 // Adds the query's sparse links to the scores of `keys`, which lie `stride` apart.
 template <class T>
-void add_sparse_links(const Search<T>& search, Index query, Span keys, T* scores, Index stride) {
-    const Sparse<T> sources = search.sources, links = search.links;
+void add_sparse_links(const SparseTerm<T>& term, Index query, Span keys, T* scores, Index stride) {
+    const Sparse<T> sources = term.sources, links = term.links;
     const Span own = sources.row(query);
     for (Index source = own.begin; source < own.end; ++source) {
         const Span entries = links.row(sources.columns[source]);
@@ -54,9 +54,11 @@ void add_sparse_links(const Search<T>& search, Index query, Span keys, T* scores
 template <class T>
 bool is_offered(const Search<T>& search, Index key) {
     if (search.offered && !search.offered[key]) return false;
-    if (!search.vouched || search.vouched[key]) return true;
-    for (Index i = 0; i < search.rank; ++i) {
-        if (search.keys[key * search.rank + i] != 0) return true;
+    if (!search.trained || search.trained[key]) return true;
+    for (const DenseTerm<T>& term : search.dense) {
+        for (Index i = 0; i < term.rank; ++i) {
+            if (term.key(key)[i] != 0) return true;
+        }
     }
     return search.key_biases && search.key_biases[key] != 0;
 }

@@ -10,7 +10,7 @@ namespace {
 // Returns whether every score was finite.
 template <class T>
 bool search_block(const Search<T>& search, const Block<T>& block, Workspace<T>& workspace) {
-    const bool is_product = search.rank && !search.dense_links && !search.shortlist;
+    const bool is_product = search.total_rank && !search.has_dense_links && !search.shortlist;
     Index together[kMostBlockQueries], count = 0;
     bool finite = true;
     for (Index query = block.queries.begin; query < block.queries.end; ++query) {

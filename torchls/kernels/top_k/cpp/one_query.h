@@ -28,6 +28,14 @@ TORCHLS_INLINE Vector<T> products(const T* keys, const T* query, Vector<T> tail,
     }
 }
 
+// The `tail` that `products` takes for this query.
+template <class T>
+TORCHLS_INLINE Vector<T> tail_of(const T* query, Index rank) {
+    Vector<T> tail{};
+    for (Index i = 1; i <= rank % kLanes<T>; ++i) tail[kLanes<T> - i] = query[rank - i];
+    return tail;
+}
+
 template <class T>
 class OneQuery {
 public:
@@ -35,20 +43,22 @@ public:
         : search_(search),
           keys_(block.keys),
           query_(query),
-          factor_(search.queries + query * search.rank),
           heap_(block.heap(query)),
-          marks_(at_least(workspace.marks, keys_.size())),
-          start_(start_values(workspace)) {}
+          workspace_(workspace),
+          is_hidden_(at_least(workspace.is_hidden, keys_.size())),
+          start_(search.key_biases ? search.key_biases + keys_.begin : nullptr) {}
 
     // Returns whether every score was finite.
     bool run() {
-        mark_hidden(1);
+        for (const SparseTerm<T>& term : search_.sparse) add_links(term);
+        set_hidden(1);
         if (search_.allowed.has(query_)) {
             each_listed(search_.allowed, query_, keys_, [&](Index place) {
                 try_key(place);
-                marks_[place] = 1;  // it may be listed twice
+                is_hidden_[place] = 1;  // it may be listed twice
             });
-            each_listed(search_.allowed, query_, keys_, [&](Index place) { marks_[place] = 0; });
+            each_listed(search_.allowed, query_, keys_,
+                        [&](Index place) { is_hidden_[place] = 0; });
         } else if (search_.shortlist) {
             for (const Index key : *search_.shortlist) {
                 if (keys_.holds(key)) try_key(key - keys_.begin);
@@ -56,78 +66,111 @@ public:
         } else {
             for (Index place = scan(); place < keys_.size(); ++place) try_key(place);
         }
-        mark_hidden(0);
+        set_hidden(0);
         return zero_ == 0;
     }
 
 private:
-    // The biases and links of the block's keys, or null.
-    const T* start_values(Workspace<T>& workspace) const {
-        const T* biases = search_.key_biases ? search_.key_biases + keys_.begin : nullptr;
-        if (!search_.sources.offsets) return biases;
-        T* row = at_least(workspace.row, keys_.size());
-        biases ? std::copy_n(biases, keys_.size(), row) : std::fill_n(row, keys_.size(), T(0));
-        if (!search_.dense_links) {
-            add_sparse_links(search_, query_, keys_, row, 1);
-            return row;
-        }
-        const Span own = search_.sources.row(query_);
-        for (Index source = own.begin; source < own.end; ++source) {
-            const Index number = search_.sources.columns[source], size = keys_.size();
-            if (!Span{0, search_.links.num_rows}.holds(number)) {
-                throw std::invalid_argument("a source has no row of links");
-            }
-            const T* links = search_.dense_links + number * search_.num_keys + keys_.begin;
-            const T weight = search_.sources.values[source];
-            for (Index i = 0; i < size; ++i) row[i] += weight * links[i];
-        }
+    // `start_`, as a copy that terms can be added to.
+    T* writable_start() {
+        const Index size = keys_.size();
+        T* row = at_least(workspace_.row, size);
+        if (start_ != row) start_ ? std::copy_n(start_, size, row) : std::fill_n(row, size, T(0));
+        start_ = row;
         return row;
     }
 
-    void mark_hidden(std::uint8_t mark) {
+    void add_links(const SparseTerm<T>& term) {
+        T* row = writable_start();
+        if (!term.dense_links) return add_sparse_links(term, query_, keys_, row, 1);
+        const Span own = term.sources.row(query_);
+        for (Index source = own.begin; source < own.end; ++source) {
+            const Index number = term.sources.columns[source], size = keys_.size();
+            if (!Span{0, term.links.num_rows}.holds(number)) {
+                throw std::invalid_argument("a source has no row of links");
+            }
+            const T* links = term.dense_links + number * search_.num_keys + keys_.begin;
+            const T weight = term.sources.values[source];
+            for (Index i = 0; i < size; ++i) row[i] += weight * links[i];
+        }
+    }
+
+    // Only for the keys that `scan` takes, since `try_key` sums every dense term itself.
+    void add_products(const DenseTerm<T>& term) {
+        const Index rank = term.rank, size = keys_.size() / kLanes<T> * kLanes<T>;
+        const T *keys = term.key(keys_.begin), *query = term.query(query_);
+        T* row = writable_start();
+        if (rank < kLanes<T>) {
+            for (Index place = 0; place < size; ++place) {
+                T score = row[place];
+                for (Index i = 0; i < rank; ++i) score += keys[place * rank + i] * query[i];
+                row[place] = score;
+            }
+            return;
+        }
+        const Vector<T> tail = tail_of(query, rank);
+        for (Index place = 0; place < size; place += kLanes<T>) {
+            const Vector<T> scores = products<T, 0>(keys + place * rank, query, tail, rank);
+            store(row + place, load(row + place) + scores);
+        }
+    }
+
+    void set_hidden(std::uint8_t value) {
         for (const Lists& lists : search_.hidden) {
-            each_listed(lists, query_, keys_, [&](Index place) { marks_[place] = mark; });
+            each_listed(lists, query_, keys_, [&](Index place) { is_hidden_[place] = value; });
         }
     }
 
     void try_key(Index place) {
-        const Index rank = search_.rank, whole = rank / kLanes<T> * kLanes<T>;
-        const T* key = search_.keys + (keys_.begin + place) * rank;
-        T score = dot(key, factor_, whole) + (start_ ? start_[place] : 0);
-        for (Index i = whole; i < rank; ++i) score += key[i] * factor_[i];
+        T score = start_ ? start_[place] : 0;
+        for (const DenseTerm<T>& term : search_.dense) {
+            const Index whole = term.rank / kLanes<T> * kLanes<T>;
+            const T *key = term.key(keys_.begin + place), *query = term.query(query_);
+            score += dot(key, query, whole);
+            for (Index i = whole; i < term.rank; ++i) score += key[i] * query[i];
+        }
         zero_ += score * 0;
-        if (!marks_[place]) offer(search_, heap_, score, keys_.begin + place);
+        if (!is_hidden_[place]) offer(search_, heap_, score, keys_.begin + place);
     }
 
-    // Tries a vector's worth of keys at a time, and returns how many it has tried.
+    // Tries a vector's worth of keys at a time, and returns how many it has tried. One dense term
+    // is computed on the way, and the others go into `start_` first.
     Index scan() {
-        switch (search_.rank) {
+        DenseTerm<T> scanned{};
+        for (const DenseTerm<T>& term : search_.dense) {
+            if (!scanned.rank && term.rank >= kLanes<T>) {
+                scanned = term;
+            } else {
+                add_products(term);
+            }
+        }
+        switch (scanned.rank) {
             case 32:
-                return scan_of_rank<32>();
+                return scan_of_rank<32>(scanned);
             case 64:
-                return scan_of_rank<64>();
+                return scan_of_rank<64>(scanned);
             default:
-                return search_.rank && search_.rank < kLanes<T> ? 0 : scan_of_rank<0>();
+                return scan_of_rank<0>(scanned);
         }
     }
 
     // kRank is the rank, which lets the compiler keep the query in registers, or 0 for any rank.
     template <Index kRank>
-    Index scan_of_rank() {
-        const Index rank = kRank ? kRank : search_.rank, size = keys_.size();
-        const T *keys = search_.keys + keys_.begin * rank, *factor = factor_, *start = start_;
-        Vector<T> tail{}, zeros{}, worst = Vector<T>{} + heap_[0].score;
-        for (Index i = 1; i <= rank % kLanes<T>; ++i) tail[kLanes<T> - i] = factor[rank - i];
+    Index scan_of_rank(const DenseTerm<T>& term) {
+        const Index rank = kRank ? kRank : term.rank, size = keys_.size();
+        const T *keys = term.key(keys_.begin), *query = term.query(query_), *start = start_;
+        const Vector<T> tail = tail_of(query, rank);
+        Vector<T> zeros{}, worst = Vector<T>{} + heap_[0].score;
         Index place = 0;
         for (; place + kLanes<T> <= size; place += kLanes<T>) {
             Vector<T> scores = start ? load(start + place) : Vector<T>{};
-            if (rank) scores += products<T, kRank>(keys + place * rank, factor, tail, rank);
+            if (rank) scores += products<T, kRank>(keys + place * rank, query, tail, rank);
             zeros += scores * T(0);
             unsigned better = lanes_above<T>(scores, worst);
             if (__builtin_expect(better == 0, true)) continue;
             for (; better; better &= better - 1) {
                 const int lane = __builtin_ctz(better);
-                if (marks_[place + lane]) continue;
+                if (is_hidden_[place + lane]) continue;
                 offer(search_, heap_, scores[lane], keys_.begin + place + lane);
             }
             worst = Vector<T>{} + heap_[0].score;
@@ -139,11 +182,11 @@ private:
     const Search<T>& search_;
     const Span keys_;
     const Index query_;
-    const T* const factor_;
     Entry<T>* const heap_;
-    std::uint8_t* const marks_;
-    const T* const start_;
-    T zero_ = 0;  // NaN once a score is not finite
+    Workspace<T>& workspace_;
+    std::uint8_t* const is_hidden_;
+    const T* start_;  // each key's bias and the terms added so far, or null
+    T zero_ = 0;      // NaN once a score is not finite
 };
 
 }  // namespace

@@ -1,7 +1,6 @@
 // What the binding hands to the kernels; problem.py gives the formula.
 #pragma once
 
-#include <array>
 #include <limits>
 #include <stdexcept>
 
@@ -44,6 +43,20 @@ struct Sparse : Pattern {
 };
 
 template <class T>
+struct DenseTerm {
+    Index rank;  // at least 1
+    const T *queries, *keys;
+    const T* query(Index number) const { return queries + number * rank; }
+    const T* key(Index number) const { return keys + number * rank; }
+};
+
+template <class T>
+struct SparseTerm {
+    Sparse<T> sources, links;
+    const T* dense_links;  // [links.num_rows, num_keys] in place of the sparse ones, or null
+};
+
+template <class T>
 struct Entry {
     T score;
     std::int32_t key;
@@ -54,17 +67,19 @@ struct Entry {
 
 template <class T>
 struct Search {
-    Index num_keys, rank, k;
-    const T *queries, *keys, *key_biases;  // each may be null
-    Sparse<T> sources, links;
-    const T* dense_links;  // [links.num_rows, num_keys], or null
-    std::array<Lists, 2> hidden;
+    Index num_keys, k;
+    std::vector<DenseTerm<T>> dense;
+    std::vector<SparseTerm<T>> sparse;
+    Index total_rank;
+    bool has_dense_links;
+    const T* key_biases;  // or null
+    std::vector<Lists> hidden;
     Lists allowed;
-    const bool *offered, *vouched;               // each may be null
+    const bool *offered, *trained;               // each may be null
     const std::vector<std::int32_t>* shortlist;  // the offered keys if they are few, or null
 };
 
-constexpr Index kMostBlockQueries = 64;  // each has a bit in a key's marks
+constexpr Index kMostBlockQueries = 64;  // each has a bit in `hidden_lanes`
 
 // Some queries against some keys.
 template <class T>
@@ -75,11 +90,11 @@ struct Block {
     Entry<T>* heap(Index query) const { return heaps + (query - queries.begin) * stride; }
 };
 
-// Between uses, the marks and the grid are all zeros.
+// Between uses, `is_hidden`, `hidden_lanes` and `grid` are all zeros.
 template <class T>
 struct Workspace {
-    std::vector<std::uint8_t> marks;
-    std::vector<std::uint64_t> block_marks;
+    std::vector<std::uint8_t> is_hidden;      // for each key
+    std::vector<std::uint64_t> hidden_lanes;  // for each key, a bit for each query
     std::vector<T> packed, row, grid;
 };
 
