@@ -1,8 +1,9 @@
 """The products that a backend supplies, and the factorizations on top of them."""
 
 import importlib
+import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Protocol, cast
 
 import torch
@@ -30,9 +31,29 @@ def products_of(backend: str) -> Products:
 
 
 def eigh(upper: Tensor) -> tuple[Tensor, Tensor]:
-    """Eigenvalues and eigenvectors of a symmetric matrix, from its upper triangle."""
+    """Eigenvalues and eigenvectors of a symmetric matrix, from its upper triangle.
+
+    On a matrix of low rank, LAPACK's intermediate values can shrink until they underflow. It then
+    raises, or returns NaN, and the matrix is factored again in a form where that cannot happen.
+    """
     with one_thread():
-        return torch.linalg.eigh(upper.T)
+        with suppress(torch.linalg.LinAlgError):
+            values, vectors = torch.linalg.eigh(upper.T)
+            # Reading a GPU's result would make the host wait for it.
+            if not upper.is_cpu or math.isfinite(values.sum().item() + vectors.sum().item()):
+                return values, vectors
+        return _shifted_eigh(upper)
+
+
+def _shifted_eigh(upper: Tensor) -> tuple[Tensor, Tensor]:
+    """By way of A / max|A| + I in float64: it has A's eigenvectors, and none of its null space."""
+    matrix, limits = upper.triu().double(), torch.finfo(torch.float64)
+    size = matrix.abs().max().clamp(min=limits.tiny)
+    matrix /= size
+    matrix.masked_fill_(matrix.abs() < limits.eps**2, 0)  # far below the result's rounding
+    matrix.diagonal().add_(1)
+    values, vectors = torch.linalg.eigh(matrix.T)
+    return ((values - 1) * size).to(upper.dtype), vectors.to(upper.dtype)
 
 
 def invert(matrix: Tensor, products: Products) -> Iterator[int]:
