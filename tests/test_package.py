@@ -1,9 +1,23 @@
 """What importing the package loads."""
 
+import ast
 import subprocess
 import sys
+from pathlib import Path
 
+import torchls
 from tests.conftest import ROOT
+
+
+def test_type_checkers_see_the_names_that_programs_do():
+    declared = {
+        alias.asname: node.module
+        for node in ast.walk(ast.parse(Path(torchls.__file__).read_text()))
+        for alias in (node.names if isinstance(node, ast.ImportFrom) else ())
+        if alias.asname == alias.name
+    }
+    routed = {name: f"torchls.{package}" for name, package in torchls._PACKAGE_OF.items()}
+    assert declared == dict.fromkeys(torchls._PACKAGES, "torchls") | routed
 
 
 def test_imports_load_only_what_they_need():
