@@ -11,6 +11,7 @@ import torch
 
 from tests.data.files import ROWS, rows
 from torchls.data import Ids, Ratings, synthetic_ratings
+from torchls.data.internal import extend_ids, ids_from_tensors, ids_to_tensors
 from torchls.errors import DataError, DataWarning, InputError, NonFiniteError, ShapeError
 
 USERS, ITEMS, VALUES = map(list, zip(*ROWS, strict=True))
@@ -39,7 +40,7 @@ def test_columns_of_any_kind(kind):
 def test_ids_lose_nothing(given, kept):
     ratings = Ratings(given, [0, 0])
     assert ratings.user_ids[ratings.user_rows] == kept
-    assert Ids._from_tensors(ratings.user_ids._to_tensors()).tolist() == sorted(kept)
+    assert ids_from_tensors(ids_to_tensors(ratings.user_ids)).tolist() == sorted(kept)
 
 
 @pytest.mark.parametrize("spread", [1, 10**12])
@@ -60,8 +61,8 @@ def test_an_integer_matches_only_its_plain_spelling():
 
 
 def test_extending_keeps_old_rows():
-    assert Ids([9, 7])._extended(Ids(["7", "3"])).tolist() == [9, 7, 3]
-    assert Ids([9, 7])._extended(Ids(["07", "7"])).tolist() == ["9", "7", "07"]
+    assert extend_ids(Ids([9, 7]), Ids(["7", "3"])).tolist() == [9, 7, 3]
+    assert extend_ids(Ids([9, 7]), Ids(["07", "7"])).tolist() == ["9", "7", "07"]
 
 
 @pytest.mark.parametrize(
@@ -130,21 +131,21 @@ def test_grouping_is_a_stable_sort_that_keeps_repeats(side):
     random = np.random.default_rng(0)
     ratings = Ratings(*random.integers(9, size=(2, 300)), random.random(300))
     by, other = (ratings.user_rows, ratings.item_rows)[:: 1 if side == "user" else -1]
-    offsets, columns, values, _ = ratings._grouped(side)
+    offsets, columns, values, _ = ratings.table.grouped(side)
     order = by.argsort(stable=True)
-    assert torch.equal(offsets.diff(), ratings._counts(side))
+    assert torch.equal(offsets.diff(), ratings.table.counts(side))
     assert torch.equal(columns, other[order]) and torch.equal(values, ratings.values[order])
 
 
 @pytest.mark.parametrize("values", [1e9 + np.arange(50.0), np.full(50, 0.1)])
 def test_summary(values):
     expected = (values.mean(), values.std(), values.min(), values.max())
-    assert Ratings(range(50), range(50), values)._summary() == pytest.approx(expected)
+    assert Ratings(range(50), range(50), values).table.summary() == pytest.approx(expected)
 
 
 def test_the_fingerprint_sees_rows_values_and_ids():
     variants = [([1, 2], [3, 4]), ([2, 1], [3, 4]), ([1, 5], [3, 4]), ([1, 2], [3, 4], [1, 2])]
-    assert len({Ratings(*columns)._fingerprint() for columns in variants * 2}) == 4
+    assert len({Ratings(*columns).table.fingerprint() for columns in variants * 2}) == 4
 
 
 @pytest.mark.parametrize("shape", [(1, 1, 1), (7, 5, 35), (100, 3, 20), (900, 400, 70_000)])
@@ -158,8 +159,8 @@ def test_synthetic_ratings_have_the_asked_size_and_no_pair_twice(shape):
 
 def test_synthetic_tails_are_long():
     ratings = synthetic_ratings(4000, 4000, 200_000)
-    assert 0.4 < ratings._counts("user").median() / 50 < 0.6
-    assert 0.35 < ratings._counts("item").max() / 4000 < 0.75
+    assert 0.4 < ratings.table.counts("user").median() / 50 < 0.6
+    assert 0.35 < ratings.table.counts("item").max() / 4000 < 0.75
 
 
 def test_synthetic_values_are_biases_plus_low_rank():

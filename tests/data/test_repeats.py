@@ -4,7 +4,7 @@ import pytest
 
 from tests.data.files import read, rows
 from torchls.data import Ratings, _repeats, prepare, synthetic_ratings
-from torchls.data.internal import as_counts
+from torchls.data.internal import as_counts, select_rows
 
 
 @pytest.mark.parametrize("order", ["none", "user_rows", "item_rows", "none, in shares"])
@@ -13,7 +13,7 @@ from torchls.data.internal import as_counts
 def test_merging_agrees_with_pandas(monkeypatch, order, how, spread):
     monkeypatch.setattr(_repeats, "_RUN", 16)
     monkeypatch.setattr(_repeats, "_SHARE", 100 if "shares" in order else 1000)
-    pair, times = ["user_rows", "item_rows"], ["_times", "_nanoseconds"]
+    pair, times = ["user_rows", "item_rows"], ["times", "nanoseconds"]
     table = np.random.default_rng(0).integers(0, (15, 15, 3, 3, 99), (400, 5), dtype=np.int32)
     frame = pd.DataFrame(table, columns=[*pair, *times, "values"]).astype({"values": float})
     frame[pair] *= spread
@@ -39,7 +39,7 @@ def test_repeated_clicks_become_counts(tmp_path, prepared):
     assert clicks.values.tolist() == [1] * 5 and as_counts(counts) is counts
     distinct = hold(synthetic_ratings(30, 20, 200))
     assert as_counts(distinct) is distinct
-    assert len(as_counts(distinct._select(np.array([0, 0])))) == 1
+    assert len(as_counts(select_rows(distinct, np.array([0, 0])))) == 1
 
 
 @pytest.mark.parametrize(
@@ -50,7 +50,7 @@ def test_the_mark_of_counts_is_kept(tmp_path, name, counts):
     frame = pd.DataFrame({"user": [1, 2, 3], "item": [1, 1, 2], name: [4, 5, 6]})
     from_file = read(tmp_path, frame.to_csv(), value=name)
     for ratings in (from_file, Ratings.from_frame(frame, value=name)):
-        assert prepare(ratings.split(0.3)[0], tmp_path / "p")._are_counts is counts
+        assert prepare(ratings.split(0.3)[0], tmp_path / "p").table.are_counts is counts
 
 
 @pytest.mark.parametrize(
@@ -66,4 +66,4 @@ def test_the_mark_of_counts_is_kept(tmp_path, name, counts):
 )
 @pytest.mark.filterwarnings("ignore::torchls.errors.DataWarning")
 def test_fingerprints_are_those_in_released_checkpoints(tmp_path, content, released):
-    assert read(tmp_path, content)._fingerprint() == released
+    assert read(tmp_path, content).table.fingerprint() == released

@@ -35,7 +35,7 @@ def test_random_split(fraction, size):
 
 
 def test_a_split_over_several_blocks_has_the_exact_size():
-    large = Ratings(*np.zeros((2, 2_500_003), dtype=np.int64))
+    large = Ratings(*np.zeros((3, 2_500_003), dtype=np.int64))
     assert len(large.split(0.3)[1]) == 750_001
 
 
@@ -46,13 +46,15 @@ def test_folds_test_each_rating_once():
 
 
 def test_split_by_time():
-    assert held_items(*RATINGS.split_by_time(0.2)) == set(BY_TIME.item[-41:])
+    assert held_items(*RATINGS.split_by_time(0.2, keep_ties=False)) == set(BY_TIME.item[-41:])
 
 
 @pytest.mark.parametrize("count", [1, 3])
 def test_split_last(count):
     enough = BY_TIME.groupby("user").filter(lambda group: len(group) > count)
-    assert held_items(*RATINGS.split_last(count)) == set(enough.groupby("user").tail(count).item)
+    assert held_items(*RATINGS.split_last(count, keep_ties=False)) == set(
+        enough.groupby("user").tail(count).item
+    )
 
 
 def test_without_times_the_last_is_the_last_given():

@@ -28,7 +28,7 @@ def test_weights_follow_their_ratings(weighted):
     for part in weighted.split(0.3):
         assert belong(part.user_rows, part.item_rows, part.values, part.weights)
     for side, order in {"user": 1, "item": -1}.items():
-        offsets, partners, values, weights = weighted._grouped(side)
+        offsets, partners, values, weights = weighted.table.grouped(side)
         assert belong(
             *(torch.repeat_interleave(offsets.diff()), partners)[::order], values, weights
         )
@@ -43,14 +43,14 @@ def test_the_loader_yields_weights(weighted, options):
 def test_a_whole_weight_is_summarized_like_so_many_copies():
     copies = np.where(VALUES == 11, 0, USERS)
     repeated = Ratings(*(column.repeat(copies) for column in (USERS, ITEMS, VALUES)))
-    found = Ratings(USERS, ITEMS, VALUES, weights=copies)._summary()
-    assert found == pytest.approx(repeated._summary())
+    found = Ratings(USERS, ITEMS, VALUES, weights=copies).table.summary()
+    assert found == pytest.approx(repeated.table.summary())
 
 
 def test_weights_change_the_fingerprint_and_cost_nothing_where_there_are_none(tmp_path):
-    assert PLAIN._fingerprint() != WEIGHTED._fingerprint()
-    assert PLAIN.weights is PLAIN._grouped("item").weights is None
-    assert not any("weights" in name for name in prepare(PLAIN, tmp_path / "p")._file.places)
+    assert PLAIN.table.fingerprint() != WEIGHTED.table.fingerprint()
+    assert PLAIN.weights is PLAIN.table.grouped("item").weights is None
+    assert not any("weights" in name for name in prepare(PLAIN, tmp_path / "p").table.file.places)
 
 
 @pytest.mark.parametrize(
@@ -64,7 +64,7 @@ def test_weights_change_the_fingerprint_and_cost_nothing_where_there_are_none(tm
 )
 def test_bad_weights(weights, error, message):
     with pytest.raises(error, match=message):
-        Ratings([1, 2], [1, 2], [3, 4], weights=weights)._summary()
+        Ratings([1, 2], [1, 2], [3, 4], weights=weights).table.summary()
 
 
 def test_a_weight_column_is_read_when_it_is_named(tmp_path):

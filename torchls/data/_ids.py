@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchls._core.forks import lazy
+from torchls._core.growing import appended
 from torchls.data._converting.arrays import as_array, blocks
 from torchls.errors import DataError, ShapeError, StoredFileError
 
@@ -38,6 +39,11 @@ class Ids:
         tensor([ 1,  0, -1])
     """
 
+    # The result of `extend_ids` looks its first ids up in `_base`, and the rest in `_added`, by
+    # their text. Later extensions may add to that same dict, with rows beyond these ids' last.
+    _base: "Ids | None" = None
+    _added: dict[str, int]
+
     def __init__(self, ids: Any) -> None:
         self._array = normalized(ids, "ids").copy()
         if len(set(self._array.tolist())) < len(self._array):
@@ -46,11 +52,11 @@ class Ids:
     @classmethod
     def range(cls, count: int) -> "Ids":
         """The ids 0 to `count - 1`, each its own row number."""
-        return cls._of(np.arange(count, dtype=np.int64))
+        return distinct_ids(np.arange(count, dtype=np.int64))
 
     def rows(self, raw: Any) -> Tensor:
         """Row numbers of raw ids, and -1 for unknown ones: an int64 tensor of `raw`'s shape."""
-        return torch.from_numpy(self._find(raw))
+        return torch.from_numpy(find_rows(self, raw))
 
     def tolist(self) -> list[RawId]:
         """The ids in row order."""
@@ -70,7 +76,11 @@ class Ids:
     @overload
     def __getitem__(self, rows: slice | list[int] | Tensor | np.ndarray) -> list[RawId]: ...
     def __getitem__(self, rows: Any) -> Any:
-        return self._array[rows].tolist() if isinstance(rows, slice) else self._take(rows)
+        if isinstance(rows, slice):
+            return self._array[rows].tolist()
+        index = as_array(rows)
+        taken = self._array[index if index.size else index.astype(np.int64)]
+        return taken if isinstance(taken, str) else taken.tolist()
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Ids):
@@ -83,103 +93,159 @@ class Ids:
         shown = ", ".join(map(repr, self[:5]))
         return f"Ids([{shown}, ...], {len(self):,} in all)" if len(self) > 5 else f"Ids([{shown}])"
 
-    @classmethod
-    def _of(cls, distinct: np.ndarray) -> "Ids":
-        """Wrap an array known to hold distinct int64s, or distinct strs as objects."""
-        ids = cls.__new__(cls)
-        ids._array = distinct
-        return ids
-
-    def _find(self, raw: Any) -> np.ndarray:
-        """`rows` as an array. A request's few ids skip the checks that only arrays need."""
-        if raw is self:
-            return np.arange(len(self))
-        types = set(map(type, raw)) if type(raw) is list else {object}
-        if _is_text(self._array):
-            if types <= {str, int}:
-                return np.array([self._row_of_text.get(str(one), -1) for one in raw], np.int64)
-        elif types == {int}:
-            if len(raw) <= _FEW:
-                return np.array([self._row_of_integer(one) for one in raw], np.int64)
-            with suppress(OverflowError):
-                return self._rows_of_integers(np.array(raw, np.int64))
-        asked = raw._array if isinstance(raw, Ids) else as_array(raw, keep_objects=True)
-        flat = normalized(asked.reshape(-1), "ids")
-        if _is_text(flat) or _is_text(self._array):
-            distinct, codes = _factorize(flat)
-            found = [self._row_of_text.get(str(one), -1) for one in distinct.tolist()]
-            return np.array(found, dtype=np.int64)[codes].reshape(asked.shape)
-        return self._rows_of_integers(flat).reshape(asked.shape)
-
-    def _find_one(self, raw: Any) -> int:
-        if type(raw) is int and not _is_text(self._array):
-            return self._row_of_integer(raw)
-        if type(raw) is str and _is_text(self._array):
-            return self._row_of_text.get(raw, -1)
-        return self._find([int(raw) if isinstance(raw, np.integer) else raw]).item()
-
-    def _take(self, rows: Any) -> Any:
-        """A list of raw ids in the shape of `rows`, or one id for one row."""
-        index = as_array(rows)
-        taken = self._array[index if index.size else index.astype(np.int64)]
-        return taken if isinstance(taken, str) else taken.tolist()
-
-    def _extended(self, other: "Ids") -> "Ids":
-        """These ids, then those of `other` that are new. Integers stay integers if they can."""
-        new = other._array[self.rows(other).numpy() < 0]
-        if len(new) == 0:
-            return self
-        if not _is_text(self._array):
-            new = integers_if_plain(new)
-        if _is_text(self._array) or _is_text(new):
-            return Ids._of(np.concatenate([_as_text(self._array), _as_text(new)]))
-        return Ids._of(np.concatenate([self._array, new]))
-
-    def _to_tensors(self) -> dict[str, Tensor]:
-        if not _is_text(self._array):
-            return {"integers": torch.from_numpy(self._array)}
-        encoded = [text.encode(errors="surrogatepass") for text in self._array]
-        return {
-            "text": torch.from_numpy(np.frombuffer(b"".join(encoded), np.uint8).copy()),
-            "offsets": torch.from_numpy(np.cumsum([0, *map(len, encoded)], dtype=np.int64)),
-        }
-
-    @classmethod
-    def _from_tensors(cls, tensors: Mapping[str, Tensor]) -> "Ids":
-        try:
-            if "integers" in tensors:
-                return cls(tensors["integers"])
-            text, spans = tensors["text"].numpy().tobytes(), pairwise(tensors["offsets"].tolist())
-            return cls([text[start:stop].decode(errors="surrogatepass") for start, stop in spans])
-        except (KeyError, TypeError, ValueError) as error:
-            raise StoredFileError(f"the stored ids are damaged ({error}); restore a copy") from None
+    def __getstate__(self) -> dict[str, np.ndarray]:
+        return {"_array": self._array}
 
     @lazy
     def _row_of_text(self) -> dict[str, int]:
-        return {str(one): row for row, one in enumerate(self.tolist())}
+        return _rows_by_text(self._array, 0)
 
     @lazy
     def _sorted(self) -> tuple[np.ndarray, np.ndarray]:
-        order = np.argsort(self._array, kind="stable")
+        """The integers that `_base` does not hold in ascending order, and their rows."""
+        start = 0 if self._base is None else len(self._base)
+        order = np.argsort(self._array[start:], kind="stable") + start
         return self._array[order], order
 
-    def _row_of_integer(self, asked: int) -> int:
-        ascending, order = self._sorted
-        place = bisect_left(ascending.data, asked)
-        return order.item(place) if place < len(order) and ascending.item(place) == asked else -1
 
-    def _rows_of_integers(self, asked: np.ndarray) -> np.ndarray:
-        if len(self) == 0:
-            return np.full(len(asked), -1, dtype=np.int64)
-        ascending, order = self._sorted
-        places = ascending[:-1].searchsorted(asked)
-        return np.where(ascending[places] == asked, order[places], -1)
+def distinct_ids(distinct: np.ndarray) -> Ids:
+    """Wrap an array known to hold distinct int64s, or distinct strs as objects."""
+    ids = Ids.__new__(Ids)
+    ids._array = distinct
+    return ids
+
+
+def raw_ids(ids: Ids) -> np.ndarray:
+    """In row order, as int64 or as str objects. It is no copy, so leave it as it is."""
+    return ids._array
+
+
+def find_rows(ids: Ids, raw: Any) -> np.ndarray:
+    """`ids.rows` as an array. A request's few ids skip the checks that only arrays need."""
+    if raw is ids:
+        return np.arange(len(ids))
+    types = set(map(type, raw)) if type(raw) is list else {object}
+    if _is_text(ids._array):
+        if types <= {str, int}:
+            return np.array(_rows_of_texts(ids, raw), np.int64)
+    elif types == {int}:
+        if len(raw) <= _FEW:
+            return np.array([_row_of_integer(ids, one) for one in raw], np.int64)
+        with suppress(OverflowError):
+            return _rows_of_integers(ids, np.array(raw, np.int64))
+    asked = raw._array if isinstance(raw, Ids) else as_array(raw, keep_objects=True)
+    flat = normalized(asked.reshape(-1), "ids")
+    if _is_text(flat) or _is_text(ids._array):
+        distinct, codes = _factorize(flat)
+        found = _rows_of_texts(ids, distinct.tolist())
+        return np.array(found, dtype=np.int64)[codes].reshape(asked.shape)
+    return _rows_of_integers(ids, flat).reshape(asked.shape)
+
+
+def find_row(ids: Ids, raw: Any) -> int:
+    """The row of one id, or -1."""
+    if type(raw) is int and not _is_text(ids._array):
+        return _row_of_integer(ids, raw)
+    if type(raw) is str and _is_text(ids._array):
+        if ids._base is None:
+            return ids._row_of_text.get(raw, -1)
+        return _rows_of_texts(ids, [raw])[0]
+    return find_rows(ids, [int(raw) if isinstance(raw, np.integer) else raw]).item()
+
+
+def extend_ids(ids: Ids, other: Ids) -> Ids:
+    """These ids, then those of `other` that are new, in amortized time proportional to `other`.
+
+    Integers stay integers if they can. `ids` does not change.
+    """
+    old, new = ids._array, other._array[find_rows(ids, other) < 0]
+    if len(new) == 0:
+        return ids
+    new = _as_text(new) if _is_text(old) else integers_if_plain(new)
+    if _is_text(new) and not _is_text(old):
+        return distinct_ids(np.concatenate([_as_text(old), new]))
+    extended, base = distinct_ids(appended(old, new)), ids if ids._base is None else ids._base
+    if len(extended) - len(base) > len(base) // 8:  # enough to pay for a new lookup of them all
+        return extended
+    extended._base = base
+    # Only one extension of an array grows in place, so only that one may add to its dict.
+    if base is not ids and np.may_share_memory(old, extended._array):
+        extended._added = ids._added
+        extended._added.update(_rows_by_text(extended._array, len(old)))
+    else:
+        extended._added = _rows_by_text(extended._array, len(base))
+    return extended
+
+
+def ids_to_tensors(ids: Ids) -> dict[str, Tensor]:
+    if not _is_text(ids._array):
+        return {"integers": torch.from_numpy(ids._array)}
+    encoded = [text.encode(errors="surrogatepass") for text in ids._array]
+    return {
+        "text": torch.from_numpy(np.frombuffer(b"".join(encoded), np.uint8).copy()),
+        "offsets": torch.from_numpy(np.cumsum([0, *map(len, encoded)], dtype=np.int64)),
+    }
+
+
+def ids_from_tensors(tensors: Mapping[str, Tensor]) -> Ids:
+    try:
+        if "integers" in tensors:
+            return Ids(tensors["integers"])
+        text, spans = tensors["text"].numpy().tobytes(), pairwise(tensors["offsets"].tolist())
+        return Ids([text[start:stop].decode(errors="surrogatepass") for start, stop in spans])
+    except (KeyError, TypeError, ValueError) as error:
+        raise StoredFileError(f"the stored ids are damaged ({error}); restore a copy") from None
+
+
+def _rows_by_text(array: np.ndarray, start: int) -> dict[str, int]:
+    return {str(one): row for row, one in enumerate(array[start:].tolist(), start)}
+
+
+def _added_row(ids: Ids, asked: RawId) -> int:
+    row = ids._added.get(str(asked), -1)
+    return row if row < len(ids._array) else -1
+
+
+def _rows_of_texts(ids: Ids, asked: list[RawId]) -> list[int]:
+    if ids._base is None:
+        row_of_text = ids._row_of_text
+        return [row_of_text.get(str(one), -1) for one in asked]
+    rows = _rows_of_texts(ids._base, asked)
+    return [row if row >= 0 else _added_row(ids, one) for one, row in zip(asked, rows, strict=True)]
+
+
+def _row_of_integer(ids: Ids, asked: int) -> int:
+    if ids._base is not None:
+        row = _row_of_integer(ids._base, asked)
+        return row if row >= 0 else _added_row(ids, asked)
+    ascending, order = ids._sorted
+    place = bisect_left(ascending.data, asked)
+    return order.item(place) if place < len(order) and ascending.item(place) == asked else -1
+
+
+def _rows_of_integers(ids: Ids, asked: np.ndarray) -> np.ndarray:
+    if ids._base is None:
+        return _search(*ids._sorted, asked)
+    rows = _rows_of_integers(ids._base, asked)
+    missing = (rows < 0).nonzero()[0]
+    if len(missing) > _FEW + len(ids._added) // 16:  # enough to pay for sorting the added ids
+        rows[missing] = _search(*ids._sorted, asked[missing])
+    elif len(missing):
+        rows[missing] = [_added_row(ids, one) for one in asked[missing].tolist()]
+    return rows
+
+
+def _search(ascending: np.ndarray, rows: np.ndarray, asked: np.ndarray) -> np.ndarray:
+    if len(rows) == 0:
+        return np.full(len(asked), -1, dtype=np.int64)
+    places = ascending[:-1].searchsorted(asked)
+    return np.where(ascending[places] == asked, rows[places], -1)
 
 
 def encode(raw: Any, what: str) -> tuple[Ids, np.ndarray]:
     """The distinct ids in ascending order, and each entry's int32 row number among them."""
     distinct, codes = _factorize(normalized(raw, what))
-    return Ids._of(distinct), codes
+    return distinct_ids(distinct), codes
 
 
 def integers_if_plain(ids: np.ndarray) -> np.ndarray:

@@ -1,15 +1,12 @@
-"""Ratings in memory: who rated what, how, and when."""
+"""Ratings: which user rated, clicked or bought which item, and when."""
 
-from collections.abc import Callable, Iterator, Mapping
-from functools import reduce
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Any, Generic, TypeVar
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from torchls._core.sides import SIDES, Side
-from torchls._core.sparse_rows import SparseRows, group
+from torchls._core.sides import SIDES
 from torchls.data import _splits
 from torchls.data._converting.arrays import as_array, as_values, as_weights
 from torchls.data._converting.matrices import (
@@ -21,22 +18,36 @@ from torchls.data._converting.matrices import (
 )
 from torchls.data._converting.moments import as_times
 from torchls.data._converting.options import ROLES, Column, Options
-from torchls.data._ids import Ids, encode
-from torchls.data._repeats import Merged, merge_repeats, report_repeats, way_to_merge
+from torchls.data._ids import Ids, distinct_ids, encode, find_rows, raw_ids
+from torchls.data._repeats import among_pairs, way_to_merge
 from torchls.data._report import Report
-from torchls.data._summary import Summary, checksum, summarize
+from torchls.data._table import COLUMNS, FLAGS, Halves, Table, TrainingTable
 from torchls.errors import DataError, InputError, ShapeError
 
-# The attributes that have an entry for each rating. All but the first three may be None.
-COLUMNS = ("user_rows", "item_rows", "values", "weights", "_times", "_nanoseconds")
-# What is known of all the ratings. Splits and prepared files keep these.
-MARKS = ("_has_values", "_are_counts", "_are_distinct")
+Value = TypeVar("Value")
+
+
+class _InTable(Generic[Value]):
+    """An attribute of `Ratings` that its table holds."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, ratings: "Ratings | None", owner: type | None = None) -> Value:
+        if ratings is None:
+            return self  # type: ignore[return-value]
+        name, table = self._name, ratings.table
+        return table.tensor(name) if name in COLUMNS else getattr(table, name)  # type: ignore[return-value]
+
+    def __set__(self, ratings: "Ratings", value: Value) -> None:
+        ratings.table = ratings.table.with_attribute(self._name, value)
 
 
 class Ratings:
     """The observed entries of a users x items matrix, at 12 bytes a rating.
 
-    The order of the ratings is kept, and so are repeated pairs, each as an observation of its own.
+    The rows keep their order, and a repeated (user, item) pair keeps all its rows. Where
+    `read_ratings` or `from_frame` merge repeats, the events behind the rows are kept for splits.
     Users and items are numbered in ascending order of id. There can be 2^31 - 1 of each.
 
     Args:
@@ -60,18 +71,12 @@ class Ratings:
         (3, 2, ['ann', 'ann', 'bob'])
     """
 
-    user_rows: Tensor
-    item_rows: Tensor
-    values: Tensor
-    weights: Tensor | None = None
-    user_ids: Ids
-    item_ids: Ids
-    _times: Tensor | None  # int32 where they fit
-    _nanoseconds: Tensor | None = None  # int32, past each of the times, if some are not whole
-    _has_values: bool
-    _are_counts = False  # the values are counts or quantities
-    _are_distinct = False  # no pair is repeated; False also where nobody has looked
-    _report: Report | None = None
+    user_rows = _InTable[Tensor]()
+    item_rows = _InTable[Tensor]()
+    values = _InTable[Tensor]()
+    weights = _InTable[Tensor | None]()
+    user_ids = _InTable[Ids]()
+    item_ids = _InTable[Ids]()
 
     def __init__(
         self, users: Any, items: Any, values: Any = None, times: Any = None, weights: Any = None
@@ -89,10 +94,10 @@ class Ratings:
         for name, column in columns.items():
             if column is not None and column.shape != user_rows.shape:
                 raise ShapeError(
-                    f"{name.strip('_').replace('_row', '')} has shape {list(column.shape)} but "
+                    f"{name.replace('_row', '')} has shape {list(column.shape)} but "
                     f"users has {list(user_rows.shape)}; give one entry per rating"
                 )
-        self._hold(user_ids, item_ids, columns)
+        self.table = Table(user_ids, item_ids, columns)  # for torchls itself, not for users
 
     @staticmethod
     def from_frame(
@@ -119,21 +124,17 @@ class Ratings:
         options = Options(**{name: option for name, option in locals().items() if name != "frame"})
         from torchls.data._converting import doubts, frames
 
-        if (table := frames.as_pivot_table(frame, options)) is not None:
-            return Ratings._from_labelled(*table)
+        if (pivot := frames.as_pivot_table(frame, options)) is not None:
+            return _from_labelled(*pivot)
         columns, times = frames.frame_columns(frame, options, report := Report("frame"))
-        ratings = Ratings(*map(columns.get, ROLES))
-        ratings = ratings._with(ratings._columns() | times)
-        ratings._are_counts = report.counts or repeats == "sum"
-        doubts.warn_of_odd_ids(
-            "the frame", ratings.user_ids, ratings.item_ids, guessed=report.guessed
-        )
-        if repeats == "auto" and not (report.counts or (times and ratings._has_values)):
-            return ratings
+        table = Ratings(*map(columns.get, ROLES)).table
+        table = table.with_columns(table.columns() | times)
+        table.are_counts = report.counts or repeats == "sum"
+        doubts.warn_of_odd_ids("the frame", table.user_ids, table.item_ids, guessed=report.guessed)
+        if repeats == "auto" and not (report.counts or (times and table.has_values)):
+            return ratings_of(table)
         how = way_to_merge(repeats, adds_up=report.counts, has_times=bool(times))
-        return ratings._after_merging(
-            merge_repeats(ratings._columns(), how), "the frame", how, repeats
-        )
+        return ratings_of(table.merged_with_warning("the frame", how, repeats))
 
     @staticmethod
     def from_dense(X: Any, mask: Any = None) -> "Ratings":
@@ -145,10 +146,8 @@ class Ratings:
         if hasattr(X, "iloc") and X.ndim == 2:
             matrix, users, items = labelled_matrix(X)
             is_turned = mask is not None and users.name != X.index.name
-            return Ratings._from_labelled(
-                matrix, users, items, as_array(mask).T if is_turned else mask
-            )
-        return Ratings._from_entries(dense_entries(X, mask))
+            return _from_labelled(matrix, users, items, as_array(mask).T if is_turned else mask)
+        return from_entries(dense_entries(X, mask))
 
     @staticmethod
     def from_sparse(matrix: Any) -> "Ratings":
@@ -156,25 +155,25 @@ class Ratings:
 
         The ids are the row and column numbers. Repeated entries add up, as in those libraries.
         """
-        return Ratings._from_entries(sparse_entries(matrix))
+        return from_entries(sparse_entries(matrix))
 
     @property
     def num_users(self) -> int:
         """The number of user ids. In a split, some may have no ratings."""
-        return len(self.user_ids)
+        return self.table.num_ids("user")
 
     @property
     def num_items(self) -> int:
         """The number of item ids. In a split, some may have no ratings."""
-        return len(self.item_ids)
+        return self.table.num_ids("item")
 
     @property
     def times(self) -> Tensor | None:
         """Whole seconds since 1970 as an int64 tensor `[n]`, or None. Splits see any fractions."""
-        return None if self._times is None else self._times.long()
+        return None if (times := self.table.tensor("times")) is None else times.long()
 
     def __len__(self) -> int:
-        return len(self.values)
+        return len(self.table)
 
     def __repr__(self) -> str:
         counts = f"{len(self):,} ratings, {self.num_users:,} users, {self.num_items:,} items"
@@ -183,31 +182,61 @@ class Ratings:
     def split(self, fraction: float = 0.1, seed: int = 0) -> tuple["Ratings", "Ratings"]:
         """(train, test), with `fraction` of the ratings drawn at random for the test.
 
-        Like all splits, both parts keep the order of the ratings and share these ids and row
-        numbers. Neither is empty.
+        Repeated clicks on an item count as one rating and stay on one side, unless they were read
+        with `repeats="keep"`. Like all splits, both parts keep the order of the rows and share
+        these ids and row numbers. Neither is empty.
         """
-        return self._divide(_splits.at_random(len(self), fraction, seed))
+        return _as_ratings(self.table.split(fraction, seed))
 
-    def split_by_time(self, fraction: float = 0.1) -> tuple["Ratings", "Ratings"]:
-        """(train, test), with the latest `fraction` as the test. Ties go by the ratings' order."""
-        if self._times is None:
-            reason = (self._report and self._report.time_problem) or "name their column with time"
-            raise DataError(f"these ratings have no times to split by: {reason}")
-        return self._divide(_splits.latest(self._order_of_time(), fraction))
+    def split_by_time(
+        self, fraction: float = 0.1, *, keep_ties: bool | None = None
+    ) -> tuple["Ratings", "Ratings"]:
+        """(train, test), with the latest `fraction` of the events as the test.
 
-    def split_last(self, count: int = 1) -> tuple["Ratings", "Ratings"]:
-        """(train, test), with each user's last `count` ratings as the test.
+        Events of the same time go by their order in the log. If repeats were merged, the events
+        are split first and each side is then merged by the same rule, so a pair can be in both.
 
-        Last means by time, then by the ratings' order. Users with `count` ratings or fewer stay
-        wholly in the training part.
+        Args:
+            fraction: between 0 and 1.
+            keep_ties: for events of one user that share a time, such as the lines of an order.
+                True moves them all to the test (or to training, if that would be empty), False
+                lets the split separate them, and None also warns if it does.
         """
-        times = self._order_of_time()
-        return self._divide(_splits.last_of_each(self.user_rows.numpy(), times, count))
+        self._require_times("split by")
+        return _as_ratings(
+            self.table.split_events(
+                lambda events: _splits.latest(events, fraction, keep_ties, self.user_ids)
+            )
+        )
+
+    def split_last(
+        self, count: int = 1, *, keep_ties: bool | None = None
+    ) -> tuple["Ratings", "Ratings"]:
+        """(train, test), with each user's last `count` events as the test.
+
+        Last means by time, then by order in the log. Users with `count` events or fewer stay
+        wholly in training. Repeats are merged afterwards, as in `split_by_time`.
+
+        Args:
+            count: at least 1.
+            keep_ties: for events of one user that share a time, such as the lines of an order.
+                True moves them all to the test (or to training, if the user has nothing earlier),
+                False lets the split separate them, and None also warns if it does.
+        """
+        if keep_ties:
+            self._require_times("find ties in")
+        return _as_ratings(
+            self.table.split_events(
+                lambda events: _splits.last_of_each(events, count, keep_ties, self.user_ids)
+            )
+        )
 
     def folds(self, count: int = 5, *, seed: int = 0) -> Iterator[tuple["Ratings", "Ratings"]]:
-        """`count` random (train, test) pairs, made one at a time. Each rating is tested once."""
-        numbers = _splits.fold_numbers(len(self), count, seed)
-        return (self._divide(numbers == fold) for fold in range(count))
+        """`count` random (train, test) pairs, made one at a time. Each rating is tested once.
+
+        Repeated clicks stay together, as in `split`.
+        """
+        return map(_as_ratings, self.table.folds(count, seed))
 
     def hold_out(self, pairs: tuple[Any, Any]) -> tuple["Ratings", "Ratings"]:
         """(train, test), with the ratings of the given pairs as the test.
@@ -218,103 +247,102 @@ class Ratings:
         """
         if not isinstance(pairs, tuple | list) or len(pairs) != 2:
             raise ShapeError("pairs must be (users, items), as read_pairs gives them")
-        users, items = self.user_ids.rows(pairs[0]), self.item_ids.rows(pairs[1])
+        users, items = find_rows(self.user_ids, pairs[0]), find_rows(self.item_ids, pairs[1])
         if users.ndim != 1 or users.shape != items.shape or len(users) == 0:
             raise ShapeError(
                 "the pairs' users and items must both have shape [m] with m > 0, "
                 f"not {list(users.shape)} and {list(items.shape)}"
             )
-        rows = (self.user_rows.numpy(), self.item_rows.numpy())
-        held, found = _splits.among_pairs(rows, (users.numpy(), items.numpy()))
+        asked = {"user_rows": users, "item_rows": items}
+        train, test = self.table.divide(among_pairs(self.table.columns(), asked))
+        found = among_pairs(asked, test.columns())
         if not found.all():
             user, item = (list(side)[found.argmin()] for side in pairs)
             raise DataError(
                 f"{np.count_nonzero(~found):,} of the {len(found):,} pairs to hold out have no "
                 f"rating, first user {user} with item {item}; check that both are of one data set"
             )
-        return self._divide(held)
+        return ratings_of(train), ratings_of(test)
 
-    @staticmethod
-    def _from_columns(user_ids: Ids, item_ids: Ids, **columns: Any) -> "Ratings":
-        """Wrap `COLUMNS` of int32 row numbers and finite values, with no check and no copy."""
-        ratings = Ratings.__new__(Ratings)
-        ratings._hold(user_ids, item_ids, columns)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "table" not in state:  # a pickle from when the columns and flags were attributes
+            found = {
+                name: state.pop(name, state.pop(f"_{name}", None))
+                for name in (*COLUMNS, *FLAGS, "report", "user_ids", "item_ids")
+            }
+            table = Table(found["user_ids"], found["item_ids"], {n: found[n] for n in COLUMNS})
+            vars(table).update({name: bool(found[name]) for name in FLAGS}, report=found["report"])
+            table.keeps_repeats = True  # it splits by row, as it did
+            state["table"] = table
+        vars(self).update(state)
+
+    def _require_times(self, purpose: str) -> None:
+        if not self.table.has_times:
+            report = self.table.report
+            reason = (report and report.time_problem) or "name their column with time"
+            raise DataError(f"these ratings have no times to {purpose}: {reason}")
+
+
+def ratings_of(table: Table) -> Ratings:
+    ratings = Ratings.__new__(Ratings)
+    ratings.table = table
+    return ratings
+
+
+def from_entries(entries: Entries) -> Ratings:
+    rows, columns, values, (height, width) = entries
+    named = {"user_rows": rows, "item_rows": columns, "values": values}
+    return ratings_of(Table(Ids.range(height), Ids.range(width), named))
+
+
+def _from_labelled(matrix: Any, users: Any, items: Any, mask: Any = None) -> Ratings:
+    ratings = from_entries(dense_entries(matrix, mask))
+    ratings.user_ids, ratings.item_ids = map(ids_of_labels, (users, items), SIDES)
+    return ratings
+
+
+def _as_ratings(halves: Halves) -> tuple[Ratings, Ratings]:
+    return ratings_of(halves[0]), ratings_of(halves[1])
+
+
+def for_training(ratings: Ratings) -> Ratings:
+    """The same ratings, in a form that gives both groupings with the least work."""
+    if ratings.table.is_prepared or isinstance(ratings.table, TrainingTable):
         return ratings
+    return ratings_of(TrainingTable(ratings.table))
 
-    @staticmethod
-    def _from_entries(entries: Entries) -> "Ratings":
-        rows, columns, values, shape = entries
-        ids = map(Ids.range, shape)
-        return Ratings._from_columns(*ids, user_rows=rows, item_rows=columns, values=values)
 
-    @staticmethod
-    def _from_labelled(matrix: Any, users: Any, items: Any, mask: Any = None) -> "Ratings":
-        ratings = Ratings._from_entries(dense_entries(matrix, mask))
-        ratings.user_ids, ratings.item_ids = map(ids_of_labels, (users, items), SIDES)
+def as_counts(ratings: Ratings) -> Ratings:
+    """The ratings with each pair's values added up, in memory; or themselves, if no pair repeats.
+
+    The ids and row numbers stay. That there are no repeats is found once, and remembered.
+    """
+    if (table := ratings.table.merged("sum")) is ratings.table:
         return ratings
+    table.are_counts = True
+    return ratings_of(table)
 
-    def _hold(self, user_ids: Ids, item_ids: Ids, columns: dict[str, Any]) -> None:
-        self.user_ids, self.item_ids = user_ids, item_ids
-        self._has_values = columns.get("values") is not None
-        if not self._has_values:
-            columns["values"] = np.ones(len(columns["user_rows"]), dtype=np.float32)
-        for name in COLUMNS:
-            column = columns.get(name)
-            setattr(self, name, None if column is None else torch.as_tensor(column, device="cpu"))
 
-    def _columns(self) -> dict[str, np.ndarray]:
-        return {name: held.numpy() for name in COLUMNS if (held := getattr(self, name)) is not None}
+def select_rows(ratings: Ratings, chosen: np.ndarray) -> Ratings:
+    """The rows that a mask or an index picks, with their events and under the same ids."""
+    return ratings_of(ratings.table.select(np.asarray(chosen)))
 
-    def _divide(self, held: np.ndarray) -> tuple["Ratings", "Ratings"]:
-        return self._select(~held), self._select(held)
 
-    def _select(self, chosen: np.ndarray) -> "Ratings":
-        """The ratings that a mask or an index picks, under the same ids."""
-        part = self._with({name: column[chosen] for name, column in self._columns().items()})
-        part._are_distinct &= getattr(chosen, "dtype", None) == np.bool  # an index may repeat a row
-        return part
+def without_unused_ids(ratings: Ratings) -> Ratings:
+    """The same rows and events, with the users and items that have any numbered anew."""
+    (log, how), ids, new_rows = ratings.table.log(), [], {}
+    for side, old in zip(SIDES, (ratings.user_ids, ratings.item_ids), strict=True):
+        is_used = ratings.table.counts(side).numpy() > 0
+        ids.append(distinct_ids(raw_ids(old)[is_used]))
+        new_rows[f"{side}_rows"] = np.cumsum(is_used, dtype=np.int32) - 1
 
-    def _with(self, columns: dict[str, np.ndarray]) -> "Ratings":
-        """Other columns under the same ids and marks."""
-        ratings = Ratings._from_columns(self.user_ids, self.item_ids, **columns)
-        vars(ratings).update({name: getattr(self, name) for name in MARKS})
-        return ratings
+    def renumbered(table: Table) -> Table:
+        columns = table.columns()
+        columns |= {name: rows[columns[name]] for name, rows in new_rows.items()}
+        return Table(ids[0], ids[1], columns).with_flags_of(table)
 
-    def _after_merging(self, merged: Merged, name: str, how: str, repeats: str) -> "Ratings":
-        """What is left after `merge_repeats`, which the user is told of."""
-        if merged.repeated:
-            report_repeats(name, merged.repeated, self._pair(merged.first), how, repeats)
-        ratings = self._with(merged.columns)
-        ratings._are_distinct = how != "keep" or not merged.repeated
-        return ratings
-
-    def _pair(self, row: int) -> tuple[Any, Any]:
-        return self.user_ids[int(self.user_rows[row])], self.item_ids[int(self.item_rows[row])]
-
-    def _order_of_time(self) -> Any:
-        held = self._columns()
-        return _splits.order_of_time(held.get("_times"), held.get("_nanoseconds"))
-
-    def _grouped(self, side: Side) -> SparseRows:
-        columns, order = self._columns(), 1 if side == "user" else -1
-        rows, partners = (columns["user_rows"], columns["item_rows"])[::order]
-        height, width = (self.num_users, self.num_items)[::order]
-        return group(rows, partners, columns["values"], (height, width), columns.get("weights"))
-
-    def _counts(self, side: Side) -> Tensor:
-        return getattr(self, f"{side}_rows").bincount(minlength=getattr(self, f"num_{side}s"))
-
-    def _summary(self) -> Summary:
-        return summarize(self._columns()["values"], self._columns().get("weights"))
-
-    def _fingerprint(self, crc: Callable[[Any, int], int] = checksum) -> str:
-        """Tells one data set from another by accident; it is no defence against forgery."""
-        ids = [*self.user_ids._to_tensors().values(), *self.item_ids._to_tensors().values()]
-        held = self._columns()
-        rows = [held["user_rows"], held["item_rows"]]
-        rest: list[Any] = [held["values"], *(each.numpy() for each in ids), held.get("weights", [])]
-        sums = (reduce(lambda so_far, array: crc(array, so_far), part, 0) for part in (rows, rest))
-        return "".join(f"{each:08x}" for each in sums)
+    table = renumbered(ratings.table)
+    return ratings_of(table if how is None else table.with_log(renumbered(log), how))
 
 
 def check_ratings(name: str, ratings: object, *, may_be_empty: bool = False) -> None:

@@ -1,4 +1,4 @@
-"""Merging the rows that rate one (user, item) pair more than once."""
+"""Finding and merging the rows that have the same (user, item) pair."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -9,14 +9,13 @@ import numpy as np
 
 from torchls.data._converting.arrays import blocks
 from torchls.data._report import counted, warn
-from torchls.data._splits import pair_keys
 from torchls.errors import DataError
 
-Columns = dict[str, np.ndarray]  # by their names in Ratings
+Columns = dict[str, np.ndarray]  # by their names in `_table.COLUMNS`
 
 _RUN = 1 << 16  # rows searched at once, if they are in order of user or of item
 _SHARE, _MOST_SHARES = 1 << 21, 16  # if they are not, each share takes a pass over all users
-_TIMES = ("_times", "_nanoseconds")
+_TIMES = ("times", "nanoseconds")
 _OUTCOMES = {
     "latest": "the latest rating of each is kept",
     "last": "the last rating of each is kept",
@@ -57,7 +56,7 @@ def merge_repeats(columns: Columns, how: str, map: Callable[..., Iterator[Any]] 
     The given arrays do not change. "keep" and "error" only count. `map` may be a thread pool's.
     """
     merged, kept, count, first = dict(columns), None, 0, len(columns["user_rows"])
-    runs = _independent_runs(columns["user_rows"], columns["item_rows"])
+    runs = _independent_runs(columns["user_rows"], columns["item_rows"]) if first > 1 else []
     for rows, survivors, changes in filter(None, map(partial(_merge_run, columns, how), runs)):
         count, first = count + len(rows) - len(survivors), min(first, int(rows.min()))
         if how in ("keep", "error"):
@@ -79,6 +78,24 @@ def has_repeats(users: np.ndarray, items: np.ndarray) -> bool:
     return any(_equal_neighbors(users[run], items[run]).any() for run in runs)
 
 
+def among_pairs(columns: Columns, pairs: Columns) -> np.ndarray:
+    """A mask of the rows whose (user, item) pair is also in `pairs`."""
+    wanted = _pair_keys(pairs["user_rows"], pairs["item_rows"])
+    wanted.sort()
+    found = np.zeros(len(columns["user_rows"]), dtype=bool)
+    for block in blocks(len(found)) if len(wanted) else []:
+        users, items = columns["user_rows"][block], columns["item_rows"][block]
+        order = _order_of_pairs(users, items)  # searches in ascending order stay in the cache
+        keys = _pair_keys(users, items)[order]
+        found[block][order] = wanted[wanted[:-1].searchsorted(keys)] == keys
+    return found
+
+
+def _pair_keys(users: np.ndarray, items: np.ndarray) -> np.ndarray:
+    """One int64 per pair of row numbers; negative if either is."""
+    return (items.astype(np.int64) << 32) | users
+
+
 def _merge_run(
     columns: Columns, how: str, select: Callable[[], Any]
 ) -> tuple[np.ndarray, np.ndarray, Columns] | None:
@@ -91,7 +108,7 @@ def _merge_run(
     rows = rows + run.start if isinstance(run, slice) else run[rows]
     starts = np.flatnonzero(np.r_[True, ~same][shared])
     changes: Columns = {}
-    if "_times" in columns and how in ("latest", "sum", "mean"):
+    if "times" in columns and how in ("latest", "sum", "mean"):
         latest = rows[_latest([columns[name][rows] for name in _TIMES if name in columns], starts)]
         changes = {n: columns[n][latest] for n in columns if n not in ("user_rows", "item_rows")}
     if how in ("sum", "mean"):
@@ -153,7 +170,7 @@ def _order_of_pairs(users: np.ndarray, items: np.ndarray) -> np.ndarray:
 def _keys(users: np.ndarray, items: np.ndarray) -> tuple[np.ndarray, int]:
     """A number for each pair, and a bound on them. In 32 bits they sort twice as fast."""
     if len(users) == 0:
-        return pair_keys(users, items), 0
+        return _pair_keys(users, items), 0
     first_user, first_item = users.min(), items.min()
     user_span, item_span = int(users.max() - first_user) + 1, int(items.max() - first_item) + 1
     keys = np.subtract(items, first_item, dtype="i4" if user_span * item_span < 2**31 else "i8")
@@ -164,6 +181,8 @@ def _keys(users: np.ndarray, items: np.ndarray) -> tuple[np.ndarray, int]:
 
 def _independent_runs(users: np.ndarray, items: np.ndarray) -> list[Callable[[], Any]]:
     """Functions that each give a slice or an index of rows, with no pair in two of them."""
+    if len(users) <= _RUN:
+        return [partial(slice, 0, len(users))]
     for rows in (users, items):
         if all((rows[1:][part] >= rows[:-1][part]).all() for part in blocks(len(rows) - 1, _RUN)):
             cuts = np.unique(np.searchsorted(rows, rows[::_RUN])).tolist()

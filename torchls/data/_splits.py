@@ -1,22 +1,21 @@
-"""Which ratings a split holds out. Each function gives one mark per rating."""
+"""Which rows a split holds out, as a mask or a number for each row."""
 
 from collections.abc import Iterator
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import torch
 
 from torchls._core.checks import check_integer
 from torchls.data._converting.arrays import blocks
-from torchls.errors import InputError
+from torchls.data._ids import Ids
+from torchls.data._repeats import Columns
+from torchls.data._report import counted, warn
+from torchls.errors import DataError, InputError
 
 
-def at_random(length: int, fraction: float, seed: int) -> np.ndarray:
-    return np.concatenate(list(at_random_in_blocks(length, fraction, seed)))
-
-
-def at_random_in_blocks(length: int, fraction: float, seed: int) -> Iterator[np.ndarray]:
+def at_random(length: int, fraction: float, seed: int) -> Iterator[np.ndarray]:
+    """The mask, a block at a time."""
     count = _test_size(length, fraction)
     for block, order in _shuffled_blocks(length, seed):
         yield order < count * block.stop // length - count * block.start // length
@@ -30,60 +29,96 @@ def fold_numbers(length: int, count: int, seed: int) -> np.ndarray:
     return numbers
 
 
-def order_of_time(seconds: Any, nanoseconds: np.ndarray | None) -> Any:
-    """Integers that sort as the times do: to the nanosecond, if they span less than 146 years."""
-    if nanoseconds is None or len(seconds) == 0:
-        return seconds
-    first = int(seconds.min())
-    ticks = max(min(2**62 // (int(seconds.max()) - first + 1), 10**9), 1)
-    return (seconds.astype(np.int64) - first) * ticks + nanoseconds // -(-(10**9) // ticks)
-
-
-def latest(times: np.ndarray, fraction: float) -> np.ndarray:
+def latest(events: Columns, fraction: float, keep_ties: bool | None, user_ids: Ids) -> np.ndarray:
+    _check_keep_ties(keep_ties)
+    users, times = events["user_rows"], _order_of_time(events)
     first = len(times) - _test_size(len(times), fraction)
     start = np.partition(times, first)[first]
     held = times > start
     tied = np.flatnonzero(times == start)
-    held[tied[first - np.count_nonzero(times < start) :]] = True
+    before, after = np.split(tied, [first - np.count_nonzero(times < start)])
+    held[after] = True
+    cut = np.intersect1d(users[before], users[after])
+    if keep_ties is None:
+        _warn_of_ties(users[tied], cut, user_ids)
+    elif keep_ties:
+        moved = tied[np.isin(users[tied], cut)]
+        held[moved] = True
+        held[moved] = not held.all()
+        if not held.any():
+            raise DataError(
+                "all events have the same time, so keep_ties=True leaves none to test; "
+                "check the times, or split at random"
+            )
     return held
 
 
-def last_of_each(users: np.ndarray, times: np.ndarray | None, count: int) -> np.ndarray:
+def last_of_each(events: Columns, count: int, keep_ties: bool | None, user_ids: Ids) -> np.ndarray:
     check_integer("count", count, 1)
+    _check_keep_ties(keep_ties)
+    users, times = events["user_rows"], _order_of_time(events) if "times" in events else None
     order = np.lexsort((users,) if times is None else (times, users))
     totals = np.bincount(users)
-    ends = np.cumsum(totals)[totals > count]
-    if len(ends) == 0:
+    tested = np.flatnonzero(totals > count)
+    if len(tested) == 0:
         raise InputError(f"no user has more than {count} ratings, so none can be held out")
+    ends = np.cumsum(totals)[tested]
     held = np.zeros(len(users), dtype=bool)
     held[order[ends[:, None] - np.arange(1, count + 1)]] = True
+    if times is None:
+        return held
+    starts = times[order[ends - count]]  # of each user's test events
+    if keep_ties is None:
+        _warn_of_ties(users, tested[times[order[ends - count - 1]] == starts], user_ids)
+    elif keep_ties:
+        has_earlier, start = np.zeros(len(totals), bool), np.zeros(len(totals), times.dtype)
+        has_earlier[tested], start[tested] = times[order[ends - totals[tested]]] < starts, starts
+        held = has_earlier[users] & (times >= start[users])
+        if not held.any():
+            raise DataError(
+                f"no user has an event at an earlier time than their last {count}, so "
+                "keep_ties=True leaves none to test; check the times, or split at random"
+            )
     return held
 
 
-def among_pairs(
-    rows: tuple[np.ndarray, np.ndarray], pairs: tuple[np.ndarray, np.ndarray]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Which ratings are among the (user, item) pairs, and which pairs are among the ratings."""
-    wanted, pair_places = np.unique(pair_keys(*pairs), return_inverse=True)
-    held, found = np.zeros(len(rows[0]), dtype=bool), np.zeros(len(wanted), dtype=bool)
-    for block in blocks(len(held)):
-        keys = pair_keys(rows[0][block], rows[1][block])
-        places = np.searchsorted(wanted, keys).clip(max=len(wanted) - 1)
-        held[block] = wanted[places] == keys
-        found[places[held[block]]] = True
-    return held, found[pair_places]
+def _order_of_time(events: Columns) -> np.ndarray:
+    """Integers that sort as the times do: to the nanosecond, if they span less than 146 years."""
+    seconds = events["times"]
+    if "nanoseconds" not in events or len(seconds) == 0:
+        return seconds
+    first = int(seconds.min())
+    ticks = max(min(2**62 // (int(seconds.max()) - first + 1), 10**9), 1)
+    fractions = events["nanoseconds"] // -(-(10**9) // ticks)
+    return (seconds.astype(np.int64) - first) * ticks + fractions
 
 
-def pair_keys(users: np.ndarray, items: np.ndarray) -> np.ndarray:
-    """One int64 per pair of row numbers; negative if either is."""
-    return (items.astype(np.int64) << 32) | users
+def _check_keep_ties(keep_ties: object) -> None:
+    if keep_ties is not None and not isinstance(keep_ties, bool | np.bool):
+        raise InputError(f"keep_ties must be True, False or None, not {keep_ties!r}")
+
+
+def _warn_of_ties(users: np.ndarray, cut: np.ndarray, user_ids: Ids) -> None:
+    """`cut` holds the users who have events of one time on both sides."""
+    if len(cut):
+        chunks = (users[block] for block in blocks(len(users)))
+        first = next(found[0] for each in chunks if len(found := each[np.isin(each, cut)]))
+        warn(
+            "the split separates events that share a time, such as the lines of one order, for "
+            f"{counted(len(cut), 'user')}, first user {user_ids[int(first)]!r}; that leaks test "
+            "data into training. Set keep_ties=True (--keep-ties) to keep them on one side, or "
+            "keep_ties=False to accept it"
+        )
 
 
 def _test_size(length: int, fraction: float) -> int:
     if not isinstance(fraction, Real) or not 0 < fraction < 1:
         raise InputError(f"the test fraction must lie between 0 and 1, not {fraction!r}")
     if length < 2:
-        raise InputError(f"a split needs at least 2 ratings, and there are {length}")
+        raise InputError(
+            f"a split needs at least 2 ratings, and there are {length} (a random split counts "
+            "repeated clicks on an item once); give more data"
+        )
     return min(max(round(length * fraction), 1), length - 1)
 
 

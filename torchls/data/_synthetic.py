@@ -7,7 +7,7 @@ import numpy as np
 from torchls._core.checks import check_integer, check_number
 from torchls._core.sparse_rows import MAX_ROWS
 from torchls.data._converting.matrices import Entries
-from torchls.data._ratings import Ratings
+from torchls.data._ratings import Ratings, from_entries
 
 _MEAN, _USER_BIAS, _ITEM_BIAS, _INTERACTION = 3.5, 0.4, 0.4, 0.6  # the last three are spreads
 _ACTIVITY_SPREAD = 1.18  # of log counts: the median user has half the mean count
@@ -65,7 +65,7 @@ def synthetic_ratings(
         scores = user_biases[users] + item_biases[items] + _INTERACTION * products
         scores += noise * random.standard_normal(len(users), dtype=np.float32)
         values[block] = scores.round().clip(1, 5) if stars else scores
-    return Ratings._from_entries(Entries(user_rows, item_rows, values, (num_users, num_items)))
+    return from_entries(Entries(user_rows, item_rows, values, (num_users, num_items)))
 
 
 def _check(

@@ -2,16 +2,31 @@
 
 from torchls.data._converting.arrays import as_values, blocks
 from torchls.data._converting.moments import as_seconds
-from torchls.data._counts import as_counts
 from torchls.data._features.encoding import Encoding
 from torchls.data._features.matrix import FeatureMatrix
 from torchls.data._features.table import Features, read_features
+from torchls.data._ids import (
+    extend_ids,
+    find_row,
+    find_rows,
+    ids_from_tensors,
+    ids_to_tensors,
+    raw_ids,
+)
 from torchls.data._loading.loader import WINDOW_BYTES
 from torchls.data._preparing.prepare import destinations
-from torchls.data._preparing.prepared import PreparedRatings, for_training
-from torchls.data._ratings import check_ratings
+from torchls.data._preparing.prepared import PreparedRatings
+from torchls.data._ratings import (
+    as_counts,
+    check_ratings,
+    for_training,
+    select_rows,
+    without_unused_ids,
+)
 from torchls.data._reading.functions import read_timed_pairs
+from torchls.data._repeats import merge_repeats
 from torchls.data._summary import checksum
+from torchls.data._table import Table
 
 __all__ = [
     "WINDOW_BYTES",
@@ -19,6 +34,7 @@ __all__ = [
     "FeatureMatrix",
     "Features",
     "PreparedRatings",
+    "Table",
     "as_counts",
     "as_seconds",
     "as_values",
@@ -26,7 +42,16 @@ __all__ = [
     "check_ratings",
     "checksum",
     "destinations",
+    "extend_ids",
+    "find_row",
+    "find_rows",
     "for_training",
+    "ids_from_tensors",
+    "ids_to_tensors",
+    "merge_repeats",
+    "raw_ids",
     "read_features",
     "read_timed_pairs",
+    "select_rows",
+    "without_unused_ids",
 ]

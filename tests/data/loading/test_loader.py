@@ -5,6 +5,7 @@ from torch.utils.data import DataLoader
 
 from torchls.data import Ratings, RatingsLoader, prepare
 from torchls.data._preparing.prepared import PreparedRatings
+from torchls.data.internal import select_rows
 from torchls.errors import InputError
 
 COUNT = 3000
@@ -84,15 +85,17 @@ def test_shards_divide_the_users_and_have_equally_many_batches(make_loader, coun
 
 
 def test_streaming_reads_the_file_bit_by_bit_and_maps_no_ratings(prepared, monkeypatch):
-    reopened, lengths = PreparedRatings(prepared._file.path), []
-    read_rows = reopened._read_rows
-    monkeypatch.setattr(reopened, "_read_rows", lambda *span: lengths.append(1) or read_rows(*span))
+    reopened, lengths = PreparedRatings(prepared.table.file.path), []
+    read_rows = reopened.table.read_rows
+    monkeypatch.setattr(
+        reopened.table, "read_rows", lambda *span: lengths.append(1) or read_rows(*span)
+    )
     batches = iter(RatingsLoader(reopened, 64, memory_budget="30kB"))
     next(batches)
     for_first_batch = len(lengths)
     list(batches)
     assert for_first_batch < len(lengths) / 10
-    assert set(reopened._maps) == {"by_user.offsets"}
+    assert not reopened.table._maps
 
 
 def test_batches_arrive_on_the_device(ratings):
@@ -108,7 +111,7 @@ def test_changing_a_batch_leaves_the_ratings_alone(ratings):
 
 
 def test_no_ratings_give_no_batches(ratings):
-    assert list(RatingsLoader(ratings._select(np.zeros(COUNT, dtype=bool)))) == []
+    assert list(RatingsLoader(select_rows(ratings, np.zeros(COUNT, dtype=bool)))) == []
 
 
 @pytest.mark.parametrize(

@@ -48,7 +48,7 @@ def ending_in(cell, start=1):
 def outcome(source, name, **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        path = prepare(source, name, **options)._file.path
+        path = prepare(source, name, **options).table.file.path
     files = [each.read_bytes() for each in sorted(path.parent.glob(f"{name}*"))]
     return [str(each.message) for each in caught], files
 

@@ -73,7 +73,7 @@ def test_reads_like_the_clean_file(tmp_path, name):
 def test_accents(tmp_path, encoding):
     ratings = read(tmp_path, "user,item,rating\nZoë,€uro,4\n".encode(encoding))
     assert rows(ratings) == [("Zoë", "€uro", 4)]
-    assert ratings._report.encoding == encoding.removesuffix("-sig")
+    assert ratings.table.report.encoding == encoding.removesuffix("-sig")
 
 
 @pytest.mark.parametrize(
@@ -129,7 +129,7 @@ def test_a_bad_line_is_named_or_skipped(tmp_path, line, template, number):
         read(tmp_path, template.format(line))
     with pytest.warns(DataWarning, match="1 bad line") as caught:
         ratings = read(tmp_path, template.format(line), bad_lines="skip")
-    assert (rows(ratings), ratings.num_users, ratings._report.skipped) == (ROWS, 3, 1)
+    assert (rows(ratings), ratings.num_users, ratings.table.report.skipped) == (ROWS, 3, 1)
     assert caught[0].filename.endswith("files.py")
 
 
@@ -137,7 +137,7 @@ def test_a_bad_line_is_named_or_skipped(tmp_path, line, template, number):
 def test_empty_ratings(tmp_path, mark):
     with pytest.warns(DataWarning, match="1 empty rating, first .*line 6"):
         ratings = read(tmp_path, f"{CLEAN}7,8,{mark}\n")
-    assert (rows(ratings), ratings.num_items, ratings._report.empty) == (ROWS, 3, 1)
+    assert (rows(ratings), ratings.num_items, ratings.table.report.empty) == (ROWS, 3, 1)
     with pytest.raises(DataError, match=r"line 6.*empty"):
         read(tmp_path, f"{CLEAN}7,8,{mark}\n", empty="error")
 
@@ -156,7 +156,7 @@ def test_empty_ratings(tmp_path, mark):
 def test_repeated_pairs(tmp_path, repeats, values):
     with pytest.warns(DataWarning, match="2 repeated pairs, first user 5 with item 'a'"):
         ratings = read(tmp_path, "5,a,1\n5,a,2\n4,a,3\n5,a,6\n", repeats=repeats)
-    assert (ratings.values.tolist(), ratings._report.repeated) == (values, 2)
+    assert (ratings.values.tolist(), ratings.table.report.repeated) == (values, 2)
 
 
 @pytest.mark.parametrize(
@@ -172,7 +172,7 @@ def test_rows_with_no_value_count_as_one(tmp_path, content, options):
     with pytest.warns(DataWarning, match="added up"):
         ratings = read(tmp_path, content, **options)
     assert rows(ratings) == [(2, "b", 1), (1, "a", 2)]
-    assert not ratings._has_values and not ratings.split(0.5)[0]._has_values
+    assert not ratings.table.has_values and not ratings.split(0.5)[0].table.has_values
 
 
 @pytest.mark.parametrize(

@@ -35,7 +35,7 @@ JSON = {
 def test_json_is_read_by_key(tmp_path, monkeypatch, name, block_bytes):
     monkeypatch.setattr(blocks, "BLOCK_BYTES", block_bytes)
     ratings = read(tmp_path, JSON[name])
-    assert (rows(ratings), ratings._report.format) == (ROWS, "json")
+    assert (rows(ratings), ratings.table.report.format) == (ROWS, "json")
 
 
 @pytest.mark.parametrize(
@@ -75,7 +75,7 @@ BASKETS = [random.Random(user).sample(range(500), 1 + user % 9) for user in rang
 def test_a_user_and_their_items_on_each_line(tmp_path, spell):
     ratings = read(tmp_path, "\n".join(spell(*basket) for basket in enumerate(BASKETS)))
     assert rows(ratings) == [(u, i, 1) for u, items in enumerate(BASKETS) for i in items]
-    assert not ratings._has_values
+    assert not ratings.table.has_values
 
 
 def test_short_lists_are_in_doubt(tmp_path):

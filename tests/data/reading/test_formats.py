@@ -26,7 +26,7 @@ BANNER = "%%MatrixMarket matrix coordinate real general\n% a comment\n"
 @pytest.mark.parametrize(("mark", "missing"), [("", None), ("NA", None), ("99.0", 99), ("x", "x")])
 def test_wide_tables(tmp_path, corner, mark, missing):
     ratings = read(tmp_path, WIDE.replace("user", corner).replace("_", mark), missing=missing)
-    assert (rows(ratings), ratings._report.format) == (ROWS, "wide")
+    assert (rows(ratings), ratings.table.report.format) == (ROWS, "wide")
 
 
 def test_the_users_of_a_wide_table_can_be_in_any_column(tmp_path):
@@ -118,7 +118,7 @@ def test_netflix_as_a_file_or_a_folder(tmp_path, monkeypatch, names, block_bytes
         write(tmp_path / names[n].format(n + 1), "".join(movies))
     write(tmp_path / "README", "not ratings")
     ratings = read_ratings(tmp_path)
-    assert (rows(ratings), ratings._report.format) == (MOVIE_ROWS, "netflix")
+    assert (rows(ratings), ratings.table.report.format) == (MOVIE_ROWS, "netflix")
     assert ratings.times.tolist() == [86400, 2 * 86400, 3 * 86400]
 
 
@@ -135,7 +135,7 @@ def test_a_bad_netflix_line_has_its_number(tmp_path):
 def test_probe_and_qualifying_files(tmp_path, probe):
     users, items = pairs = read_pairs(write(tmp_path / "probe.txt", probe))
     assert (users.tolist(), items.tolist()) == ([1, 2], [20, 10])
-    assert not read_ratings(tmp_path / "probe.txt")._has_values
+    assert not read_ratings(tmp_path / "probe.txt").table.has_values
     train, test = read(tmp_path, "".join(MOVIES)).hold_out(pairs)
     assert (rows(train), rows(test)) == (MOVIE_ROWS[:1], MOVIE_ROWS[1:])
 

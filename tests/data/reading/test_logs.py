@@ -39,7 +39,7 @@ def load(request, tmp_path):
 def test_quantities_add_up(load, name):
     with pytest.warns(DataWarning, match="added up"):
         ratings = load({name: [6, 4, -1]})
-    assert rows(ratings) == [("a", "x", 9)] and ratings._are_counts
+    assert rows(ratings) == [("a", "x", 9)] and ratings.table.are_counts
 
 
 def test_the_latest_rating_wins(load):
@@ -59,7 +59,7 @@ def test_true_and_false_are_one_and_zero(load, flags):
 def test_a_flag_of_unknown_meaning_is_named(load):
     log = {"item": ["x", "y"], "mobile": [True, False]}
     with pytest.warns(DataWarning, match="'mobile' is true or false.*value"):
-        assert not load(log)._has_values
+        assert not load(log).table.has_values
     assert load(log, value="mobile").values.tolist() == [1, 0]
 
 
@@ -74,7 +74,7 @@ def test_events_are_named_until_they_have_values(load, name):
         load(log, events="view=1,cart=3")
     with pytest.warns(DataWarning, match="added up"):
         ratings = load(log | {"item": list("xyx")}, events={"view": 1, "cart": 3, "purchase": 5})
-    assert rows(ratings) == [("a", "y", 3), ("a", "x", 6)] and ratings._are_counts
+    assert rows(ratings) == [("a", "y", 3), ("a", "x", 6)] and ratings.table.are_counts
 
 
 def test_events_may_be_codes(load):
@@ -106,7 +106,7 @@ def test_fractions_of_a_second_keep_the_order(load, times):
 @pytest.mark.parametrize("times", [[0.9, 0.1], np.array([900, 100], "datetime64[ms]")])
 def test_the_constructor_keeps_fractions_too(times):
     assert rows(Ratings([1, 1], [2, 3], times=times).split_last()[1]) == [(1, 2, 1)]
-    assert Ratings([1], [2], times=[5.0])._nanoseconds is None
+    assert Ratings([1], [2], times=[5.0]).table.tensor("nanoseconds") is None
 
 
 def test_a_spreadsheets_days(load):

@@ -61,7 +61,10 @@ def test_every_line_is_read_or_counted_and_the_first_bad_one_named(tmp_path, mon
     with pytest.warns(DataWarning):
         ratings = read(tmp_path, content, bad_lines="skip")
     assert rows(ratings) == [(n, 1, 2) for n, form in enumerate(forms) if form == "{},1,2"]
-    assert (ratings._report.skipped, ratings._report.empty) == (len(bad), forms.count("{},1,"))
+    assert (ratings.table.report.skipped, ratings.table.report.empty) == (
+        len(bad),
+        forms.count("{},1,"),
+    )
 
 
 SAMPLES = [

@@ -98,8 +98,8 @@ def split_dates(dates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def time_columns(seconds: np.ndarray, nanoseconds: np.ndarray | None) -> dict[str, np.ndarray]:
     """By their names in Ratings. Times that are whole seconds take no more room than those."""
     if nanoseconds is None or not nanoseconds.any():
-        return {"_times": narrowed(seconds)}
-    return {"_times": narrowed(seconds), "_nanoseconds": nanoseconds.astype(np.int32)}
+        return {"times": narrowed(seconds)}
+    return {"times": narrowed(seconds), "nanoseconds": nanoseconds.astype(np.int32)}
 
 
 def narrowed(integers: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 from torchls.data._converting.names import EVENT_NAME, plain_name
 from torchls.data._converting.numbers import is_flag, mostly
 from torchls.data._converting.times import looks_like_time
-from torchls.data._ids import Ids
+from torchls.data._ids import Ids, raw_ids
 from torchls.data._report import warn
 
 Columns = Sequence[list[str]]
@@ -104,7 +104,7 @@ def warn_of_odd_ids(name: str, user_ids: Ids, item_ids: Ids, *, guessed: bool) -
             f"order, {_ORDER_REMEDY}"
         )
     for role, ids in {"user": user_ids, "item": item_ids}.items():
-        if len(ids) and isinstance(ids[0], str) and (oddity := _oddity(ids._array)):
+        if len(ids) and isinstance(ids[0], str) and (oddity := _oddity(raw_ids(ids))):
             warn(f"the {role} ids of {name} {oddity}")
 
 

@@ -24,4 +24,4 @@ def as_times(times: Any) -> dict[str, np.ndarray]:
 
 def as_seconds(times: Any) -> np.ndarray:
     """In 32 bits where they fit."""
-    return as_times(times)["_times"]
+    return as_times(times)["times"]

@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from torchls.data._converting.arrays import as_array
-from torchls.data._ids import Ids, normalized
+from torchls.data._ids import Ids, distinct_ids, normalized, raw_ids
 from torchls.data._reading.functions import as_table
 from torchls.errors import DataError, InputError, ShapeError
 
@@ -24,7 +24,7 @@ class Features(NamedTuple):
     def taken(self, rows: Tensor) -> "Features":
         index = rows.numpy()
         columns = {name: cells.take(index) for name, cells in self.columns.items()}
-        return Features(self.name, Ids._of(self.ids._array[index]), columns)
+        return Features(self.name, distinct_ids(raw_ids(self.ids)[index]), columns)
 
     def checksum(self) -> str:
         checksum = zlib.crc32(json.dumps([*self.columns, *map(str, self.ids)]).encode())
@@ -107,4 +107,4 @@ def _distinct(name: str, raw: Any) -> Ids:
             f"{name} has {counts.max():,} rows for the id {distinct[counts.argmax()]}; give each "
             "id one row, with several labels joined as in 'Comedy|Drama'"
         )
-    return Ids._of(ids.copy())
+    return distinct_ids(ids.copy())

@@ -14,7 +14,7 @@ from torchls._core.memory import byte_count
 from torchls._core.sparse_rows import row_offsets, shard_bounds
 from torchls.data._loading.windows import Batch, HeldRatings, Request, Source, StoredRatings, Window
 from torchls.data._preparing.prepared import PreparedRatings
-from torchls.data._ratings import Ratings, check_ratings
+from torchls.data._ratings import Ratings, check_ratings, select_rows
 from torchls.errors import InputError
 
 _WINDOW = 2**18  # ratings gathered at once from memory: enough to hide the cost of a call
@@ -156,7 +156,7 @@ class _Shard:
     """One of `count` runs of users."""
 
     def __init__(self, ratings: Ratings, index: int, count: int) -> None:
-        offsets = row_offsets(ratings._counts("user"))
+        offsets = row_offsets(ratings.table.counts("user"))
         bounds = shard_bounds(offsets, count)
         self._ratings, self._whole = ratings, count == 1
         self._start, self._stop = bounds[index : index + 2]
@@ -182,7 +182,7 @@ class _Shard:
         else:
             if not self._whole:
                 rows = ratings.user_rows.numpy()
-                ratings = ratings._select((self._start <= rows) & (rows < self._stop))
+                ratings = select_rows(ratings, (self._start <= rows) & (rows < self._stop))
             columns = ratings.user_rows, ratings.item_rows, ratings.values, ratings.weights
         return HeldRatings(tuple(column.to(device) for column in columns if column is not None))
 

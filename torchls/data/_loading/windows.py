@@ -102,10 +102,10 @@ class StoredRatings(Source):
         return _gather(columns, order, request.batch_sizes)
 
     def read(self, first: int, last: int) -> Batch:
-        offsets = self._ratings._offsets("user").numpy()
+        offsets = self._ratings.table.offsets("user").numpy()
         start = int(offsets.searchsorted(first, "right")) - 1
         stop = max(int(offsets.searchsorted(last)), start)
-        rows = self._ratings._read_rows("user", start, stop)
+        rows = self._ratings.table.read_rows("user", start, stop)
         users = np.repeat(np.arange(start, stop, dtype=np.int32), rows.offsets.diff().numpy())
         wanted = slice(first - offsets[start], last - offsets[start])
         return tuple(c[wanted] for c in (torch.from_numpy(users), *rows[1:]) if c is not None)

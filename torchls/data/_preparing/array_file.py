@@ -7,14 +7,16 @@
 A model's file has one checksum, which would take a pass over gigabytes to check here.
 """
 
+import copy
 import json
 import os
 import struct
+import weakref
 import zlib
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO, Self
 
 import numpy as np
 from torch import Tensor
@@ -24,7 +26,7 @@ from torchls.data._converting.arrays import blocks
 from torchls.errors import StoredFileError
 
 MAGIC = b"\x89torchls-ratings"
-VERSION = 2
+VERSION = 3
 
 _PREAMBLE = struct.Struct("<16sIIQQ")
 _ALIGNMENT = 64
@@ -62,7 +64,13 @@ def write_arrays(path: StrPath, arrays: Iterable[tuple[str, Any]], info: dict[st
 
 
 class ArrayFile:
-    """Reads what `write_arrays` wrote. It keeps no file open, so it can be pickled and forked."""
+    """Reads what `write_arrays` wrote. Unless it is `kept_open`, it can be pickled.
+
+    Every read names its position, so threads and forked processes can share an open file.
+    """
+
+    _file: BinaryIO | None = None
+    _stamp: tuple[int, int] | None = None  # the size and time of change that `_checked` holds for
 
     def __init__(self, path: StrPath) -> None:
         self.path = Path(path).resolve()
@@ -77,34 +85,44 @@ class ArrayFile:
             with self._opened(_PREAMBLE.size, self._end - _PREAMBLE.size):
                 pass
 
+    def kept_open(self) -> Self:
+        """A reader that goes on after the file is deleted, or replaced by a rename."""
+        reader = copy.copy(self)
+        reader._file = self.path.open("rb", buffering=0)
+        weakref.finalize(reader, reader._file.close)
+        reader._check_unchanged(reader._file)
+        return reader
+
+    def unchecked(self) -> Self:
+        """The same reader, which will test each checksum anew."""
+        self._checked = np.zeros_like(self._checked)
+        return self
+
+    def check(self, name: str) -> None:
+        with self._opened(*self._span(name)):
+            pass
+
     def mapped(self, name: str) -> np.ndarray:
         """The whole array, paged in on demand. Writing to it does not change the file."""
         place = self.places[name]
-        dtype = np.dtype(place["dtype"])
-        with self._opened(place["offset"], place["length"] * dtype.itemsize) as file:
-            return np.asarray(np.memmap(file, dtype, "c", place["offset"], place["length"]))
-
-    def mapped_later(self, name: str) -> Callable[[], np.ndarray]:
-        """Maps the array now, so that it outlives the file's name, and checks it when called."""
-        place, dtype = self.places[name], np.dtype(self.places[name]["dtype"])
-        start, size = place["offset"], place["length"] * dtype.itemsize
-        with self._opened(_PREAMBLE.size, 0) as file:
-            whole = np.asarray(np.memmap(file, np.uint8, "c", 0, self._end))
-
-        def checked() -> np.ndarray:
-            self._check(start, size, lambda first, length: whole[first : first + length].data)
-            return whole[start : start + size].view(dtype)
-
-        return checked
+        with self._opened(*self._span(name)) as file:
+            return np.asarray(
+                np.memmap(file, place["dtype"], "c", place["offset"], place["length"])
+            )
 
     def read(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray:
         """A copy of part of the array. Unlike mapped pages, its memory goes when it is dropped."""
         place = self.places[name]
         part = np.empty((place["length"] if stop is None else stop) - start, place["dtype"])
-        with self._opened(place["offset"] + start * part.itemsize, part.nbytes) as file:
-            if file.readinto(part.data) != part.nbytes:
-                raise self._damaged("is truncated")
+        offset = place["offset"] + start * part.itemsize
+        with self._opened(offset, part.nbytes) as file:
+            self._fill(part.view(np.uint8), file, offset)
+            self._check_pages(file, offset, part.nbytes)  # in case of a write meanwhile
         return part
+
+    def _span(self, name: str) -> tuple[int, int]:
+        place = self.places[name]
+        return place["offset"], place["length"] * np.dtype(place["dtype"]).itemsize
 
     def _read_header(self, file: Any) -> dict[str, Any]:
         if len(self._preamble) < _PREAMBLE.size:
@@ -125,31 +143,43 @@ class ArrayFile:
         return json.loads(header)
 
     @contextmanager
-    def _opened(self, offset: int, size: int) -> Iterator[Any]:
-        """The file at `offset`, once the `size` bytes from there have passed their checksums."""
-        with self.path.open("rb") as file:
-            if file.read(_PREAMBLE.size) != self._preamble:
-                raise StoredFileError(f"{self.path} was replaced while in use; open it again")
-
-            def read(first: int, length: int) -> bytes:
-                file.seek(first)
-                return file.read(length)
-
-            self._check(offset, size, read)
-            file.seek(offset)
+    def _opened(self, offset: int, size: int) -> Iterator[BinaryIO]:
+        """The file, once the `size` bytes from `offset` have passed their checksums."""
+        with nullcontext(self._file) if self._file else self.path.open("rb", buffering=0) as file:
+            self._check_pages(file, offset, size)
             yield file
 
-    def _check(self, offset: int, size: int, read: Callable[[int, int], Any]) -> None:
-        start = offset - _PREAMBLE.size
-        for page in range(start // _PAGE, -(-(start + size) // _PAGE)):
-            if self._checked[page]:
+    def _check_unchanged(self, file: BinaryIO) -> None:
+        status = os.fstat(file.fileno())
+        if os.pread(file.fileno(), _PREAMBLE.size, 0) != self._preamble:
+            raise StoredFileError(
+                f"{self.path} was overwritten or replaced while in use; open it again"
+            )
+        if status.st_size < self._end:
+            raise self._damaged("is truncated")
+        if (stamp := (status.st_size, status.st_mtime_ns)) != self._stamp:
+            self.unchecked()._stamp = stamp
+
+    def _check_pages(self, file: BinaryIO, offset: int, size: int) -> None:
+        self._check_unchanged(file)
+        start, checked = offset - _PREAMBLE.size, self._checked
+        pages = range(start // _PAGE, -(-(start + size) // _PAGE))
+        for page in [] if checked[pages.start : pages.stop].all() else pages:
+            if checked[page]:
                 continue
             first = _PREAMBLE.size + page * _PAGE
-            if zlib.crc32(read(first, min(_PAGE, self._end - first))) != self._checksums[page]:
+            content = os.pread(file.fileno(), min(_PAGE, self._end - first), first)
+            if zlib.crc32(content) != self._checksums[page]:
                 raise self._damaged(
                     "was altered or damaged after it was written (a checksum differs)"
                 )
-            self._checked[page] = True
+            checked[page] = True
+
+    def _fill(self, room: np.ndarray, file: BinaryIO, offset: int) -> None:
+        while len(room):  # one call reads 2 GiB at most
+            if not (count := os.preadv(file.fileno(), [room[: 1 << 30].data], offset)):
+                raise self._damaged("is truncated")
+            room, offset = room[count:], offset + count
 
     def _damaged(self, how: str) -> StoredFileError:
         return StoredFileError(f"{self.path} {how}; prepare the ratings again")

@@ -73,7 +73,7 @@ class DiskArray:
             raise OSError(f"a scratch file in {self._folder} ends early; check that disk")
 
 
-class Table(dict[str, Any]):
+class DiskColumns(dict[str, Any]):
     """Columns of one length, by name. Those that it makes are `DiskArray`s in `folder`."""
 
     def __init__(self, folder: Path, **columns: Any) -> None:
@@ -99,7 +99,7 @@ def dealt(
     Bucket b has room for the rows `starts[b]` up to `starts[b + 1]`. All pieces are taken before
     the first bucket is yielded.
     """
-    table, ends = Table(folder), list(starts)
+    table, ends = DiskColumns(folder), list(starts)
     numbers = np.arange(len(starts) + 1, dtype=np.min_scalar_type(len(starts)))
     for buckets, columns in pieces:
         for block in blocks(len(buckets), max(_CACHED_ROWS, _ROWS_PER_WRITE * len(starts))):

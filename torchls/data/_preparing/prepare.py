@@ -11,11 +11,13 @@ from torchls._core.memory import byte_count
 from torchls._core.sides import SIDES
 from torchls._core.storage import StrPath, atomic_write, check_writable, prefixed
 from torchls.data._converting.options import Options
+from torchls.data._ids import ids_to_tensors
 from torchls.data._preparing.array_file import write_arrays
-from torchls.data._preparing.prepared import PreparedRatings, for_training
-from torchls.data._preparing.spilled import Scratch, SpilledRatings
-from torchls.data._ratings import MARKS, Ratings
+from torchls.data._preparing.prepared import EVENTS, PreparedRatings
+from torchls.data._preparing.spilled import Scratch, SpilledTable
+from torchls.data._ratings import Ratings
 from torchls.data._reading.functions import Paths, read
+from torchls.data._table import FLAGS, Table, TrainingTable
 from torchls.errors import InputError
 
 
@@ -33,7 +35,8 @@ def prepare(
 
     Trainers can stream this form under a memory budget. A later split of it is held in memory,
     which `holdout` avoids. The file is written atomically and takes 28 bytes a rating, 4 more with
-    times and 12 with weights.
+    times and 12 with weights. Where repeats were merged it also holds the events, at 12 bytes
+    each, and 4 more for a time or a weight.
 
     Args:
         source: ratings, or anything that `read_ratings` reads.
@@ -56,10 +59,10 @@ def prepare(
     if memory_budget is not None:
         budget = byte_count("memory_budget", memory_budget)
         scratch = Scratch.within(budget, Path(os.path.realpath(path)).parent)
-    ratings = _ratings_of(source, options, scratch)
-    time_problem = ratings._report.time_problem if ratings._report else None
-    parts = list(ratings.split(holdout, seed)) if holdout else [ratings]
-    del ratings
+    table = _table_of(source, options, scratch)
+    time_problem = table.report.time_problem if table.report else None
+    parts = list(table.split(holdout, seed)) if holdout else [table]
+    del table
     # Neither file is replaced until both are whole: an old test part would overlap the training.
     with ExitStack() as writes:
         for each in paths:
@@ -90,7 +93,7 @@ def _check_paths(paths: list[StrPath], source: Any) -> None:
                 raise InputError(f"preparing {one} would overwrite it; give another path")
 
 
-def _ratings_of(source: Any, options: dict[str, Any], scratch: Scratch | None) -> Ratings:
+def _table_of(source: Any, options: dict[str, Any], scratch: Scratch | None) -> Table:
     if isinstance(source, Ratings):
         if options:
             raise InputError(f"{', '.join(options)} can only be set for a file, not for Ratings")
@@ -100,26 +103,30 @@ def _ratings_of(source: Any, options: dict[str, Any], scratch: Scratch | None) -
         from torchls.data._preparing.spilling import SpillingCollector  # which loads pyarrow
 
         source = read(source, Options(**options), SpillingCollector(Options(**options), scratch))
-    if scratch is None or isinstance(source, SpilledRatings):
-        return source
-    columns = source._unmapped() if isinstance(source, PreparedRatings) else source._columns()
-    return SpilledRatings.like(source, scratch, columns)
+    if scratch is None or isinstance(source.table, SpilledTable):
+        return source.table
+    return SpilledTable.of(source.table, scratch)
 
 
-def _write(ratings: Ratings, path: Path, time_problem: str | None) -> None:
+def _write(table: Table, path: Path, time_problem: str | None) -> None:
+    table = TrainingTable(table) if type(table) is Table else table
     info = {
-        "summary": ratings._summary()._asdict(),
-        "fingerprint": ratings._fingerprint(),
-        **{name.lstrip("_"): getattr(ratings, name) for name in MARKS},
+        "summary": table.summary()._asdict(),
+        "fingerprint": table.fingerprint(),
+        **{name: getattr(table, name) for name in FLAGS},
+        "merged_by": table.merged_by,
         "time_problem": time_problem,
     }
-    grouping = ratings if isinstance(ratings, SpilledRatings) else for_training(ratings)
-    write_arrays(path, _named_arrays(grouping), info)
+    write_arrays(path, _named_arrays(table), info)
 
 
-def _named_arrays(ratings: Ratings) -> Iterator[tuple[str, Any]]:
-    yield from ((name.lstrip("_"), column) for name, column in ratings._columns().items())
-    for side, ids in zip(SIDES, (ratings.user_ids, ratings.item_ids), strict=True):
-        yield from prefixed(f"{side}_ids", ids._to_tensors()).items()
-        rows = {k: part for k, part in ratings._grouped(side)._asdict().items() if part is not None}
+def _named_arrays(table: Table) -> Iterator[tuple[str, Any]]:
+    yield from table.columns().items()
+    for side, ids in zip(SIDES, (table.user_ids, table.item_ids), strict=True):
+        yield from prefixed(f"{side}_ids", ids_to_tensors(ids)).items()
+        rows = {k: part for k, part in table.grouped(side)._asdict().items() if part is not None}
         yield from prefixed(f"by_{side}", rows).items()
+    log, how = table.log()
+    if how is not None:
+        yield from ((EVENTS + name, column) for name, column in log.columns().items())
+        yield f"{EVENTS}offsets", log.offsets("user")

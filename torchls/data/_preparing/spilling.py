@@ -1,19 +1,17 @@
-"""Reading a file into `SpilledRatings`."""
+"""Reading a file into `SpilledTable`."""
 
-from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
 
 from torchls.data._converting.arrays import BLOCK, blocks
 from torchls.data._converting.options import Options
-from torchls.data._ids import Ids, factorize_integers
+from torchls.data._ids import Ids, distinct_ids, factorize_integers
 from torchls.data._preparing.disk_arrays import DiskArray
-from torchls.data._preparing.spilled import Scratch, SpilledRatings
-from torchls.data._ratings import Ratings
+from torchls.data._preparing.spilled import Scratch, SpilledTable
 from torchls.data._reading.collect import Collector
 from torchls.data._reading.id_column import IdColumn
-from torchls.data._repeats import Merged
+from torchls.data._table import Table
 
 
 class SpillingCollector(Collector):
@@ -27,11 +25,8 @@ class SpillingCollector(Collector):
     def _new_column(self, dtype: Any) -> Any:
         return DiskArray(self._scratch.folder, dtype)
 
-    def _as_ratings(self, user_ids: Ids, item_ids: Ids, **columns: Any) -> Ratings:
-        return SpilledRatings(user_ids, item_ids, self._scratch, **columns)
-
-    def _merge(self, ratings: Any, how: str, pool: Executor) -> Merged:
-        return ratings._merged(how)
+    def _as_table(self, user_ids: Ids, item_ids: Ids, columns: dict[str, Any]) -> Table:
+        return SpilledTable(user_ids, item_ids, columns, self._scratch)
 
 
 class _SpilledIds(IdColumn):
@@ -59,7 +54,7 @@ class _SpilledIds(IdColumn):
             numbers[spans[-1]] = found  # the piece's own ids are no longer needed
         for piece, span in zip(pieces, spans, strict=True):
             rows[piece] = distinct.searchsorted(numbers[span]).astype(np.int32).take(rows[piece])
-        return Ids._of(distinct), rows
+        return distinct_ids(distinct), rows
 
 
 def _union(ascending: np.ndarray, more: np.ndarray) -> np.ndarray:

@@ -9,11 +9,12 @@ from torchls.data._converting.arrays import GrowingArray
 from torchls.data._converting.doubts import warn_of_odd_ids
 from torchls.data._converting.options import NO_COLUMN, Options
 from torchls.data._ids import Ids
-from torchls.data._ratings import Ratings
+from torchls.data._ratings import Ratings, ratings_of
 from torchls.data._reading.chunks import Chunk
 from torchls.data._reading.id_column import IdColumn
-from torchls.data._repeats import Merged, merge_repeats, way_to_merge
+from torchls.data._repeats import way_to_merge
 from torchls.data._report import Report, counted, warn
+from torchls.data._table import Table
 from torchls.errors import DataError
 
 
@@ -57,7 +58,7 @@ class Tally:
             self._lengths["weights"] or self._options.pairs_only
         ):
             raise DataError(f"{name} is of format {report.format!r}, which has no weights")
-        if 0 < self._lengths["_times"] < self.length:
+        if 0 < self._lengths["times"] < self.length:
             self._time_problem = self._time_problem or "only some of the files have times"
         if len(self._time_units) > 2:
             self._time_problem = "only some of the files seem to count days; set time_unit"
@@ -70,7 +71,7 @@ class Tally:
             warn(f"skipped {counted(self._empty, 'empty rating')}, first {self._first_empty}")
         if self._time_problem:
             report.columns.pop("time", None)
-            del self._lengths["_times"], self._lengths["_nanoseconds"]
+            del self._lengths["times"], self._lengths["nanoseconds"]
             warn(
                 f"{name} is read without times (set time to {NO_COLUMN!r} if none are needed): "
                 f"{self._time_problem}"
@@ -80,7 +81,7 @@ class Tally:
     def way_to_merge(self, report: Report) -> str:
         """For `merge_repeats`, once finished."""
         adds_up = report.counts or not self._lengths["values"]
-        has_times = self._lengths["_times"] > 0
+        has_times = self._lengths["times"] > 0
         return way_to_merge(self._options.repeats, adds_up=adds_up, has_times=has_times)
 
 
@@ -107,23 +108,19 @@ class Collector:
         columns = {each: self._columns.pop(each).pad(self._tally.length).array() for each in kept}
         ids = self._users, self._items
         (user_ids, users), (item_ids, items) = pool.map(methodcaller("finish"), ids)
-        ratings = self._as_ratings(user_ids, item_ids, user_rows=users, item_rows=items, **columns)
+        columns |= {"user_rows": users, "item_rows": items}
+        table = self._as_table(user_ids, item_ids, columns)
+        table.report, table.are_counts = report, report.counts
         warn_of_odd_ids(name, user_ids, item_ids, guessed=report.guessed)
         if not self._options.pairs_only:
             how = self._tally.way_to_merge(report)
-            merged = self._merge(ratings, how, pool)
-            report.repeated = merged.repeated
-            ratings = ratings._after_merging(merged, name, how, self._options.repeats)
-        ratings._report, ratings._are_counts = report, report.counts
-        return ratings
+            table = table.merged_with_warning(name, how, self._options.repeats, pool.map)
+        return ratings_of(table)
 
-    # `prepare` replaces these three to keep the columns on disk, where they give only slices.
+    # `prepare` replaces these two to keep the columns on disk, where they give only slices.
 
     def _new_column(self, dtype: Any) -> Any:
         return GrowingArray(dtype)
 
-    def _as_ratings(self, user_ids: Ids, item_ids: Ids, **columns: Any) -> Ratings:
-        return Ratings._from_columns(user_ids, item_ids, **columns)
-
-    def _merge(self, ratings: Any, how: str, pool: Executor) -> Merged:
-        return merge_repeats(ratings._columns(), how, pool.map)
+    def _as_table(self, user_ids: Ids, item_ids: Ids, columns: dict[str, Any]) -> Table:
+        return Table(user_ids, item_ids, columns)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchls._core.storage import StrPath
 from torchls.data._converting.options import Column, Options
-from torchls.data._ids import RawId
+from torchls.data._ids import RawId, raw_ids
 from torchls.data._preparing.array_file import is_prepared
 from torchls.data._preparing.prepared import PreparedRatings
 from torchls.data._ratings import Ratings
@@ -98,7 +98,7 @@ def read_timed_pairs(
 ) -> tuple[np.ndarray, np.ndarray, Tensor | None]:
     """As `read_pairs`, and the times if they are wanted and there."""
     ratings = read(path, Options(pairs_only=True, keeps_times=with_times, **options))
-    users, items = ratings.user_ids._array, ratings.item_ids._array
+    users, items = raw_ids(ratings.user_ids), raw_ids(ratings.item_ids)
     return users[ratings.user_rows.numpy()], items[ratings.item_rows.numpy()], ratings.times
 
 

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from torchls.data._converting.arrays import GrowingArray, blocks, narrowed
 from torchls.data._converting.arrow import from_numpy, to_numpy
 from torchls.data._converting.numbers import try_cast
-from torchls.data._ids import Ids, factorize_integers, integers_if_plain
+from torchls.data._ids import Ids, distinct_ids, factorize_integers, integers_if_plain
 from torchls.data._reading.text.scanning import Interner
 
 IdPart = Any  # a chunk's ids: integers in NumPy, or strings in pyarrow
@@ -55,7 +55,7 @@ class Numbering:
         order = to_numpy(pc.sort_indices(texts)) if distinct.dtype == object else distinct.argsort()
         rows = np.empty(len(order), dtype=np.int32)
         rows[order] = np.arange(len(order))
-        return Ids._of(distinct[order]), rows
+        return distinct_ids(distinct[order]), rows
 
 
 class IdColumn:
@@ -77,7 +77,7 @@ class IdColumn:
         numbers = self._numbers.array()
         if self._numbering is None:
             distinct, rows = factorize_integers(numbers, overwrite=True)
-            return Ids._of(distinct), rows
+            return distinct_ids(distinct), rows
         ids, row_of_code = self._numbering.finish()
         for block in blocks(len(numbers), 1 << 16):
             numbers[block] = row_of_code.take(numbers[block])
