@@ -12,6 +12,13 @@ def rows(ratings):
     return list(zip(users, items, ratings.values.tolist(), strict=True))
 
 
+def events(ratings):
+    """The raw events as (user, item, value, time)."""
+    found = ratings.table.events()
+    users, items = ratings.user_ids[found["user_rows"]], ratings.item_ids[found["item_rows"]]
+    return list(zip(users, items, found["values"].tolist(), found["times"].tolist(), strict=True))
+
+
 def write(path, content):
     path.write_bytes(content.encode() if isinstance(content, str) else content)
     return path

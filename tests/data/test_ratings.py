@@ -11,7 +11,7 @@ import torch
 
 from tests.data.files import ROWS, rows
 from torchls.data import Ids, Ratings, synthetic_ratings
-from torchls.data.internal import extend_ids, ids_from_tensors, ids_to_tensors
+from torchls.data.internal import ids_from_tensors, ids_to_tensors
 from torchls.errors import DataError, DataWarning, InputError, NonFiniteError, ShapeError
 
 USERS, ITEMS, VALUES = map(list, zip(*ROWS, strict=True))
@@ -58,11 +58,6 @@ def test_an_integer_matches_only_its_plain_spelling():
     assert Ids([7]).rows("7").shape == () and Ids([]).rows([7]).tolist() == [-1]
     assert Ids([7]) == Ids(["7"]) != Ids(["007"])
     assert "7" in Ids([7]) and 8 not in Ids([7])
-
-
-def test_extending_keeps_old_rows():
-    assert extend_ids(Ids([9, 7]), Ids(["7", "3"])).tolist() == [9, 7, 3]
-    assert extend_ids(Ids([9, 7]), Ids(["07", "7"])).tolist() == ["9", "7", "07"]
 
 
 @pytest.mark.parametrize(

@@ -266,7 +266,7 @@ def binary_id(raw: bytes) -> str:
 
 
 def _is_text(ids: np.ndarray) -> bool:
-    return ids.dtype == object
+    return ids.dtype.hasobject
 
 
 def _as_text(ids: np.ndarray) -> np.ndarray:

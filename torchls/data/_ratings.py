@@ -27,9 +27,8 @@ from torchls.errors import DataError, InputError, ShapeError
 Value = TypeVar("Value")
 
 
+# An attribute of `Ratings` that its table holds. A docstring here would show in the reference.
 class _InTable(Generic[Value]):
-    """An attribute of `Ratings` that its table holds."""
-
     def __set_name__(self, owner: type, name: str) -> None:
         self._name = name
 

@@ -100,6 +100,8 @@ class Table:
             table.are_distinct &= name not in ("user_rows", "item_rows")
         else:
             setattr(table, name, value)
+            if "_log" in vars(self):
+                table._log = self._log.with_attribute(name, value)
         return table
 
     # Repeated pairs, and the events behind merged rows
@@ -198,11 +200,8 @@ class Table:
         """Cut the log by the mask that `choose` makes of it, and merge each side on its own."""
         log, how = self.log()
         train, test = log._halves(choose(log.columns()))
-        if how is None:
-            return train, test
-        # The ids may have been assigned since the merge.
-        sides = [self.with_columns(side.columns()) for side in (train, test)]
-        train, test = (side._after(side._merge(how), how) for side in sides)
+        if how is not None:
+            train, test = (s.with_flags_of(self)._after(s._merge(how), how) for s in (train, test))
         return train, test
 
     def _units(self) -> "Table":

@@ -4,9 +4,10 @@ import tracemalloc
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 
-from tests.data.files import rows
+from tests.data.files import events, rows
 from tests.disk import disk_full_after
 from torchls.data import Ratings, prepare, read_ratings, synthetic_ratings
 from torchls.data._preparing import spilled
@@ -119,6 +120,22 @@ def test_the_holdout_is_that_of_split(small_pieces, budget):
     assert rows(read_ratings("train.test")) == rows(test)
     prepare("log.csv", "train", holdout_path="named", **options)
     assert rows(read_ratings("named")) == rows(test)
+
+
+@pytest.mark.parametrize("source", ["merged", "unmerged", "prepared", "edited"])
+def test_a_holdout_keeps_the_events_of_a_pair_together(small_pieces, source):
+    frame = pd.read_csv(log(rating=None, weight=None))
+    ratings = Ratings.from_frame(frame)
+    if source != "unmerged":
+        with pytest.warns(match="repeated"):
+            ratings = Ratings.from_frame(frame, repeats="sum")
+    if source in ("prepared", "edited"):
+        ratings = prepare(ratings, "whole")
+    if source == "edited":
+        ratings.values.log1p_()
+    assert_same_with_a_budget(ratings, holdout=0.3, seed=2)
+    for name, part in zip(("a", "a.test"), ratings.split(0.3, seed=2), strict=True):
+        assert (rows(read_ratings(name)), events(read_ratings(name))) == (rows(part), events(part))
 
 
 def test_refused_repeats_are_named_alike(small_pieces):

@@ -1,13 +1,15 @@
+import gc
+import os
 import pickle
 from pathlib import Path
 
 import pytest
 import torch
 
-from tests.data.files import CLEAN, ROWS, rows, write
+from tests.data.files import CLEAN, ROWS, events, rows, write
 from torchls.data import Ratings, prepare, read_ratings, synthetic_ratings
 from torchls.data._preparing import array_file
-from torchls.data.internal import Table
+from torchls.data.internal import PreparedRatings, Table
 from torchls.errors import InputError, StoredFileError, TorchlsError
 
 FORMAT_1 = Path(__file__).parents[1] / "fixtures" / "format-1.ratings"
@@ -71,6 +73,78 @@ def test_format_2_always_loads():
     assert rows(ratings.split_by_time(0.3)[1]) == [("ann", 20, 4.5)]  # by a quarter of a second
     assert ratings.table.grouped("item").weights.tolist() == [0.5, 1, 2]
     assert ratings.table.fingerprint() == Table.fingerprint(ratings.table)
+
+
+def test_format_3_always_loads():
+    ratings = read_ratings(FORMAT_1.with_name("format-3.ratings"))
+    assert rows(ratings) == [("007", 10, 1), ("ann", 10, 4), ("ann", 20, 5)]
+    log = [("ann", 20, 2, 30), ("007", 10, 1, 10), ("ann", 10, 4, 20), ("ann", 20, 3, 30)]
+    assert events(ratings) == log and ratings.table.sums_events
+    train, test = ratings.split_last()  # by a quarter of a second
+    assert (rows(test), rows(train)[-1]) == ([("ann", 20, 2)], ("ann", 20, 3))
+    offsets, read = ratings.table.by_user(events=True)
+    assert (offsets.tolist(), read()["values"].tolist()) == ([0, 1, 4], [1, 2, 4, 3])
+
+
+@pytest.mark.parametrize(("version", "times"), [(1, [10, 30, 20]), (2, [30, 30, 20])])
+def test_older_formats_give_their_times_by_user(version, times):
+    ratings = read_ratings(FORMAT_1.with_name(f"format-{version}.ratings"))
+    offsets, read = ratings.table.by_user(events=True)
+    assert (offsets.tolist(), read()["times"].tolist()) == ([0, 1, 3], times)
+
+
+def overwrite(path, how):
+    """In place, as `cp` and a shell's `>` do."""
+    content = bytearray(path.read_bytes())
+    content[PreparedRatings(path).table.file.places["by_user.values"]["offset"]] ^= 1
+    changed = {"emptied": b"", "cut": content[:100], "other": FORMAT_1.read_bytes(), "bit": content}
+    path.write_bytes(changed[how])
+    os.utime(path, (1, 1))  # a clock may be too coarse to tell two quick writes apart
+
+
+@pytest.mark.parametrize("how", ["emptied", "cut", "other", "bit"])
+def test_an_overwritten_file_raises_and_spares_what_was_read(tmp_path, how):
+    ratings = prepare(SOURCES["synthetic"], tmp_path / "p")
+    (offsets, read), expected = ratings.table.by_user(), SOURCES["synthetic"].table.grouped("user")
+    columns, uses = read(), [read, lambda: ratings.values, lambda: ratings.table.grouped("user")]
+    for use in uses:
+        use()
+    overwrite(tmp_path / "p", how)
+    for use in uses:
+        with pytest.raises(StoredFileError, match="again"):
+            use()
+    assert offsets.tolist() == expected.offsets.tolist()
+    assert columns["values"].tolist() == expected.values.tolist()
+
+
+def test_a_history_is_checked_even_if_the_time_of_change_is_the_same(tmp_path):
+    prepare(SOURCES["synthetic"], tmp_path / "p")
+    os.utime(tmp_path / "p", (1, 1))
+    _, read = read_ratings(tmp_path / "p").table.by_user()
+    overwrite(tmp_path / "p", "bit")
+    with pytest.raises(StoredFileError, match="checksum"):
+        read()
+
+
+@pytest.mark.parametrize("how", ["deleted", "replaced", "touched"])
+def test_a_history_outlives_the_name_of_its_file(tmp_path, how):
+    gc.collect()
+    open_files = len(os.listdir("/dev/fd"))
+    _, read = prepare(SOURCES["synthetic"], path := tmp_path / "p").table.by_user()
+    {
+        "deleted": path.unlink,
+        "replaced": lambda: prepare(SOURCES["text ids"], path),
+        "touched": lambda: os.utime(path, (1, 1)),
+    }[how]()
+    expected = SOURCES["synthetic"].table.grouped("user").columns
+    assert read()["item_rows"].tolist() == expected.tolist()
+    del read
+    assert len(os.listdir("/dev/fd")) == open_files
+
+
+def test_the_columns_of_a_file_cannot_be_assigned():
+    with pytest.raises(AttributeError, match="before `prepare`"):
+        read_ratings(FORMAT_1).values = torch.ones(3)
 
 
 def test_any_cut_or_changed_byte_is_refused(tmp_path):
