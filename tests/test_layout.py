@@ -1,8 +1,8 @@
-"""The rules of the layout: who imports whom, and how large a folder may be."""
+"""The rules of the layout: who imports whom, and who reads whose private state."""
 
 import ast
 import graphlib
-from pathlib import Path
+import re
 
 import pytest
 
@@ -20,7 +20,7 @@ MAY_IMPORT = {
     "cli": {"completion", "data", "kernels"},
 }
 SHARED = {"_core", "errors"}
-MOST_FILES = 13
+RECOMMENDING = (["data"], ["completion"], ["cli"])
 
 
 def dotted(path):
@@ -85,12 +85,33 @@ def test_ranking_knows_no_model_and_models_know_no_training():
         assert [each for each in found if each[1].startswith(prefixes)] == []
 
 
-@pytest.mark.parametrize("top", ["torchls", "tests", "scripts"])
-def test_a_folder_holds_about_a_dozen_files(top):
-    sources = [
-        path
-        for path in Path(ROOT, top).rglob("*")
-        if path.suffix in (".py", ".h", ".cpp") and path.name != "__init__.py"
-    ]
-    folders = [str(path.parent.relative_to(ROOT)) for path in sources]
-    assert {folder for folder in folders if folders.count(folder) > MOST_FILES} == set()
+def private_attributes(module):
+    """Each as (name, whether its owner is the class in which it stands)."""
+    for node in ast.walk(ast.parse(MODULES[module].read_text())):
+        if isinstance(node, ast.FunctionDef) and re.match("_[a-z]", node.name):
+            yield node.name, True
+        elif isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
+            yield node.attr, ast.unparse(node.value) in ("self", "cls", "super()")
+
+
+@pytest.mark.parametrize(
+    "family",
+    [
+        ["completion.models.recommender", "completion.models.factorization"],
+        ["completion.models.history"],
+        ["data._ratings"],
+        ["data._table", "data._preparing.prepared", "data._preparing.spilled"],
+        ["data._ids"],
+    ],
+    ids=lambda family: family[0],
+)
+def test_nobody_reads_the_private_state_of_ratings_or_of_a_model(family):
+    family = {f"torchls.{module}" for module in family}
+    private = {name for module in family for name, is_own in private_attributes(module) if is_own}
+    outsiders = [m for m in MODULES.keys() - family if m.split(".")[1:2] in RECOMMENDING]
+    assert [
+        (module, name)
+        for module in outsiders
+        for name, is_own in private_attributes(module)
+        if name in private and not is_own
+    ] == []

@@ -198,7 +198,7 @@ def triton_bytes(trainer, ratings) -> float:
     from torchls.kernels.rows.on_triton import segments
 
     def sizes(ratings):
-        lengths = torch.cat([ratings._counts(side) for side in ("user", "item")])
+        lengths = torch.cat([ratings.table.counts(side) for side in ("user", "item")])
         return [len(ratings), int((-(-lengths // segments.LONGEST)).sum()), len(lengths)]
 
     trainer = dataclasses.replace(trainer, device="cpu", epochs=1, memory_budget=None)

@@ -17,7 +17,7 @@ def test_train_says_how_the_features_were_read_and_keeps_them_in_a_refit(torchls
     assert "title: ignored" in outcome.out and "genres: list of 3 labels" in outcome.out
     model = load("model")
     assert model.recommend(model.user_ids[0], allowed=["unrated"]).items == [["unrated"]]
-    assert model._posterior.user_noise is not None and model._posterior.user_histories is not None
+    assert model.posterior.user_noise is not None and model.posterior.user_histories is not None
 
 
 def test_fold_in_adds_items_from_their_features_alone(torchls, folder):

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 import torchls
+from torchls.data.internal import select_rows
 
 TRAINERS = {
     "als": functools.partial(torchls.ALS, solver="cholesky"),
@@ -77,7 +78,17 @@ def figures(model):
     return [{k: v for k, v in epoch.items() if k != "seconds"} for epoch in model.history]
 
 
+def divided(ratings, held):
+    return select_rows(ratings, ~held), select_rows(ratings, held)
+
+
+def tables(model):
+    """The parameters and buffers."""
+    return {
+        name: each.detach() for name, each in [*model.named_parameters(), *model.named_buffers()]
+    }
+
+
 def assert_identical(model, expected):
     assert figures(model) == figures(expected)
-    stored, expected_stored = (each._stored()[0] for each in (model, expected))
-    torch.testing.assert_close(stored, expected_stored, rtol=0, atol=0)
+    torch.testing.assert_close(model.state_dict(), expected.state_dict(), rtol=0, atol=0)

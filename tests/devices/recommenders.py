@@ -55,6 +55,6 @@ def answers(model):
     ]
     lists += [model.similar_items(items, 2)]
     figures = [model.predict(users, items, [0, 10**5, 0, 7]), model.evaluate(VALID, k=3)]
-    if getattr(model, "_posterior", None) is not None:
+    if hasattr(model, "posterior"):
         figures.append(model.predict_std(users, items))
     return [*figures, model.explain(0, 1).contributions, *(top.scores for top in lists)]

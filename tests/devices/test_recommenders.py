@@ -8,6 +8,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchls
+from tests.completion.fits import tables
 from tests.completion.trainers.gibbs import test_stored as everything
 from tests.devices.recommenders import MODELS, NEWCOMERS, TRAIN, TRAINERS, answers, fit
 from torchls import ALS, Gibbs, ImplicitALS, MatrixFactorization, Ratings
@@ -29,7 +30,7 @@ def values(model):
 @pytest.mark.parametrize("name", TRAINERS)
 def test_trainers(name, device):
     model = fit(name, device)
-    assert {tensor.device for tensor in model.state_dict().values()} == {device}
+    assert {tensor.device for tensor in tables(model).values()} == {device}
     if device.type != "cuda" or name not in DRAW_ON_THE_DEVICE:
         assert_same(values(model), values(fit(name, "cpu")))
 
@@ -65,7 +66,7 @@ def test_all_of_a_model_moves_to_another_device_or_dtype(name, device):
     model = fit(name, device)
     expected = answers(model)
     assert_same(answers(model.cpu()), expected)
-    assert all(tensor.is_cpu for tensor in model._stored()[0].values())
+    assert all(tensor.is_cpu for tensor in tables(model).values())
     single = answers(copy.deepcopy(model).float())
     assert {each.dtype for each in single if isinstance(each, torch.Tensor)} == {torch.float32}
     torch.testing.assert_close(

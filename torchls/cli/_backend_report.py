@@ -64,7 +64,7 @@ def time_implicit(ratings: Ratings, rank: int, device: str) -> dict[str, Any]:
     try:
         import scipy.sparse
 
-        offsets, columns, values, _ = ratings._grouped("user")
+        offsets, columns, values, _ = ratings.table.grouped("user")
         shape = ratings.num_users, ratings.num_items
         matrix = scipy.sparse.csr_matrix((values.float(), columns, offsets), shape, copy=True)
         with torch.cuda.device(device):

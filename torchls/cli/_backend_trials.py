@@ -14,6 +14,7 @@ from torch import Tensor
 from torchls.completion import ALS, SGD, Gibbs, ImplicitALS, MatrixFactorization
 from torchls.completion.trainers.factorizing import FactorizingTrainer
 from torchls.data import Ratings
+from torchls.data.internal import select_rows
 from torchls.errors import InputError
 from torchls.kernels import choose
 from torchls.kernels.self_check import TOLERANCES, Sample, difference
@@ -132,7 +133,7 @@ def _one_batch(ratings: Ratings, distinct: bool) -> Ratings:
 
     The native backend steps rating by rating. That is the same step if no two share a row.
     """
-    batch = ratings._select(np.arange(min(len(ratings), _SGD_BATCH)))
+    batch = select_rows(ratings, np.arange(min(len(ratings), _SGD_BATCH)))
     if distinct:
         rows = np.arange(len(batch))
         return Ratings(rows, rows, batch.values)

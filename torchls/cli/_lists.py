@@ -1,4 +1,4 @@
-"""What `recommend` and `similar` share: who asks, their filters, and ranked lists as output."""
+"""What `recommend` and `similar` share: whose lists, their filters, and ranked lists as output."""
 
 import argparse
 import itertools
@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
+from torchls._core.sides import Side, ids_of
 from torchls.cli._model import MODEL_OPTIONS, TITLES
 from torchls.cli._options import DEFAULT_K, OUT, Option, count, given, path, several
 from torchls.cli._output import as_text_cells, check_outputs, rounded, write_results
@@ -14,7 +15,6 @@ from torchls.errors import DataError, DataWarning
 
 if TYPE_CHECKING:
     from torchls import Recommender, TopItems
-    from torchls._core.sides import Side
 
 _PLACES_AT_A_TIME = 2**18
 
@@ -49,9 +49,9 @@ def read_ids(listed: list[str] | None, file: str | None) -> list[Any] | None:
         raise DataError(f"{file} is not UTF-8 text; save it as that, one id to a line") from None
 
 
-def askers(model: "Recommender", side: "Side", ids: list[str] | None, fate: str) -> list[Any]:
+def query_ids(model: "Recommender", side: Side, ids: list[str] | None, fate: str) -> list[Any]:
     """By default all of a side. JSON is to have 7 and not "7" for a model with integer ids."""
-    known = model._ids(side)
+    known = ids_of(model, side)
     if ids is None:
         return known.tolist()
     warn_of_unknown(model, side, f"{side}s", ids, fate)
@@ -60,8 +60,8 @@ def askers(model: "Recommender", side: "Side", ids: list[str] | None, fate: str)
     return [s if row >= 0 else i for i, s, row in zip(ids, stored, rows.tolist(), strict=True)]
 
 
-def warn_of_unknown(model: "Recommender", side: "Side", what: str, ids: Any, fate: str) -> None:
-    if places := (model._rows(side, ids) < 0).nonzero()[:, 0].tolist():
+def warn_of_unknown(model: "Recommender", side: Side, what: str, ids: Any, fate: str) -> None:
+    if places := (model.known_rows(side, ids) < 0).nonzero()[:, 0].tolist():
         warnings.warn(
             f"{len(places):,} of the {len(ids):,} {what} are unknown, first {ids[places[0]]!r}; "
             f"they {fate}",
@@ -74,7 +74,7 @@ class Filters:
     """The filter options. Where a list for all and a file of pairs are given, both apply."""
 
     def __init__(
-        self, args: argparse.Namespace, model: "Recommender", side: "Side", owners: list[Any]
+        self, args: argparse.Namespace, model: "Recommender", side: Side, owners: list[Any]
     ) -> None:
         self._for_all, self._for_each = {}, {}
         for name in ("allowed", "excluded"):

@@ -25,7 +25,7 @@ RATING_OPTIONS = (
     Option("encoding", str, "such as utf-8, utf-16 or cp1252", "NAME"),
     Option("decimal", str, "the decimal mark", "MARK", choices=["auto", ".", ","]),
     Option("date_order", str, "how to read 01/02/2003", choices=["auto", "dmy", "mdy"]),
-    Option("missing", str, "the mark that stands for no rating", "MARK"),
+    Option("missing", str, "the placeholder that stands for no rating", "MARK"),
     Option("empty", str, "what to do with an empty rating", choices=["skip", "error"]),
     Option("repeats", str, "what to do with a repeated pair", choices=_REPEATS),
     Option("bad_lines", str, "what to do with a bad line", choices=["error", "skip"]),

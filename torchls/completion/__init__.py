@@ -2,8 +2,8 @@
 
 from torchls.completion.auto import Auto
 from torchls.completion.loading import load
-from torchls.completion.models import Explanation, MatrixFactorization, Recommender
-from torchls.completion.ranking import TopItems
+from torchls.completion.models import MatrixFactorization, Recommender
+from torchls.completion.ranking import Explanation, TopItems
 from torchls.completion.trainers import ALS, EASE, SGD, Gibbs, ImplicitALS, ItemKNN
 from torchls.completion.training import Trainer
 

@@ -15,7 +15,6 @@ from torchls.data._ids import (
 )
 from torchls.data._loading.loader import WINDOW_BYTES
 from torchls.data._preparing.prepare import destinations
-from torchls.data._preparing.prepared import PreparedRatings
 from torchls.data._ratings import (
     as_counts,
     check_ratings,
@@ -25,22 +24,18 @@ from torchls.data._ratings import (
 )
 from torchls.data._reading.functions import read_timed_pairs
 from torchls.data._repeats import merge_repeats
-from torchls.data._summary import checksum
-from torchls.data._table import Table
+from torchls.data._report import warn
 
 __all__ = [
     "WINDOW_BYTES",
     "Encoding",
     "FeatureMatrix",
     "Features",
-    "PreparedRatings",
-    "Table",
     "as_counts",
     "as_seconds",
     "as_values",
     "blocks",
     "check_ratings",
-    "checksum",
     "destinations",
     "extend_ids",
     "find_row",
@@ -53,5 +48,6 @@ __all__ = [
     "read_features",
     "read_timed_pairs",
     "select_rows",
+    "warn",
     "without_unused_ids",
 ]

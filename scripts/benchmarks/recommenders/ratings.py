@@ -15,14 +15,18 @@ import scipy.sparse
 
 import torchls
 from torchls import ALS, SGD, Auto, Gibbs, Ratings
-from torchls.data.internal import Encoding, read_features
+from torchls.data.internal import Encoding, read_features, select_rows
 
 SPLITS = ("random", "time", "new")
 SETS = ("MovieLens", "MovieTweetings")
 
 
+def divided(ratings: torchls.Ratings, held: np.ndarray) -> tuple[torchls.Ratings, torchls.Ratings]:
+    return select_rows(ratings, ~held), select_rows(ratings, held)
+
+
 def splits_of(ratings: Ratings, at_random: tuple[Ratings, Ratings]) -> dict:
-    new = ratings._divide(ratings.item_rows.numpy() % 5 == 0)
+    new = divided(ratings, ratings.item_rows.numpy() % 5 == 0)
     return dict(zip(SPLITS, (at_random, ratings.split_by_time(0.1), new), strict=True))
 
 
@@ -38,7 +42,7 @@ def cmfrec_on_new_films(train: Ratings, test: Ratings, path: Path) -> float:
         peer = cmfrec.CMF(k=32, lambda_=penalty, w_item=weight, use_float=False, verbose=False)
         peer.fit(rated, I=matrix[items])
         found = peer.predict_new(test.user_rows.numpy(), I=matrix[test.item_rows])
-        found = np.nan_to_num(found, nan=peer.glob_mean_).clip(*train._summary()[2:])
+        found = np.nan_to_num(found, nan=peer.glob_mean_).clip(*train.table.summary()[2:])
         errors.append(np.sqrt(np.mean(np.square(found - test.values.numpy()))))
     return min(errors)
 
@@ -58,7 +62,7 @@ def measure(split: str, train: Ratings, test: Ratings, features: dict, only: lis
         line = (
             f"  {name}: {model.evaluate(test)['rmse']:.4f} in {time.perf_counter() - start:.1f} s"
         )
-        if model._posterior is not None:
+        if hasattr(model, "posterior"):
             asked = test.user_ids[test.user_rows], test.item_ids[test.item_rows], test.times
             errors = (model.predict(*asked).cpu() - test.values).abs()
             line += (
@@ -93,7 +97,7 @@ def main() -> None:
             },
         ),
         "MovieTweetings": (
-            splits_of(tweets, tweets._divide(held_out)),
+            splits_of(tweets, divided(tweets, held_out)),
             {"item_features": args.movietweetings / "movies.dat"},
         ),
     }

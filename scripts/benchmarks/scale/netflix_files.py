@@ -25,7 +25,7 @@ def write_netflix_files(
     """
     folder.mkdir(parents=True, exist_ok=True)
     random = np.random.default_rng(seed)
-    offsets, users, values = (tensor.numpy() for tensor in ratings._grouped("item")[:3])
+    offsets, users, values = (tensor.numpy() for tensor in ratings.table.grouped("item")[:3])
     paths = [folder / f"combined_data_{part + 1}.txt" for part in range(parts)]
     shares = np.array_split(np.arange(ratings.num_items), parts)
     with (folder / "probe.txt").open("wb") as probe:

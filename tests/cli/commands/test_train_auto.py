@@ -4,8 +4,9 @@ from pathlib import Path
 import pytest
 import torch
 
-from torchls import ALS, load, read_ratings
+from torchls import ALS, ImplicitALS, ItemKNN, load, read_ratings
 from torchls.completion.auto.scope import EFFORTS
+from torchls.completion.settings import as_flags
 
 
 @pytest.fixture
@@ -45,6 +46,30 @@ def test_clicks_with_a_rank_are_factorized_at_that_rank(torchls, clicks):
     assert (result["method"], result["rank"]) == ("implicit", 3)
 
 
+@pytest.mark.parametrize(
+    ("flags", "trainer"),
+    [
+        ("--alpha 8", ImplicitALS(alpha=8)),
+        ("--neighbors 2 --rank 3", ImplicitALS(neighbors=2, rank=3)),
+        ("--links 5", ItemKNN(k=5)),
+    ],
+)
+def test_a_setting_for_clicks_picks_its_method(torchls, clicks, flags, trainer):
+    assert torchls(f"train clicks.csv {flags} --holdout 0 --out model").status == 0
+    assert lists(load("model")) == lists(trainer.fit(clicks))
+    refused = torchls(f"train all.csv {flags}")  # stars are taken for clicks only on request
+    assert refused.status == 2 and "method als has no setting" in refused.err
+
+
+def test_an_order_can_be_kept_on_one_side(torchls):
+    lines = [f"{n // 10},{n % 13},{1_700_000_000 + n // 5}" for n in range(200)]
+    Path("orders.csv").write_text("\n".join(["user,item,time", *lines]))
+    command = "train orders.csv --method itemknn --split last --json"
+    cut, whole = torchls(command), torchls(f"{command} --keep-ties")
+    assert "--keep-ties" in cut.err and cut.json()["test"]["count"] == 20
+    assert whole.err == "" and whole.json()["test"]["count"] == 100
+
+
 @pytest.mark.parametrize("flags", ["--epochs 4", "--epochs 40 --patience 2"])
 def test_a_refit_is_measured_before_and_saved_after(torchls, flags):
     command = f"train all.csv --rank 3 --reg 0.1 {flags} --device cpu --out model --json"
@@ -63,6 +88,6 @@ def test_counts_that_are_trained_as_ratings_get_a_hint(torchls):
 
 def test_every_kind_of_setting_can_be_spelled_as_flags(torchls):
     trainer = ALS(reg=(1.0, 2.5), biases=False, dtype=torch.float64, seed=2)
-    assert torchls(f"train all.csv {trainer._as_flags()} --holdout 0 --out model").status == 0
+    assert torchls(f"train all.csv {as_flags(trainer)} --holdout 0 --out model").status == 0
     expected = trainer.fit(read_ratings("all.csv")).cpu()
     torch.testing.assert_close(load("model").state_dict(), expected.state_dict())

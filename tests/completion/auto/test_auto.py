@@ -2,18 +2,22 @@ import dataclasses
 import functools
 import shutil
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
 import torch
 
 import torchls
+from tests.completion.fits import all_predictions, tables
 from tests.completion.untrained import triples
 from torchls import EASE, Auto, ImplicitALS, ItemKNN, Ratings
 from torchls.completion.auto import for_ranking
 from torchls.completion.auto.scope import EFFORTS, Scope
 from torchls.completion.auto.search import Search
 from torchls.completion.auto.trials import Trials
+from torchls.completion.models.neighbors import Neighbors
+from torchls.completion.settings import as_flags
 from torchls.data import synthetic_ratings
 from torchls.errors import DataError, InputError, StoredFileError
 
@@ -54,7 +58,7 @@ def test_it_says_its_goal_and_its_choice_and_repeats_itself(capsys):
     assert capsys.readouterr().out.splitlines() == [
         "Goal: ranking, since the data have no values.",
         f"Chose {fitted().recipe!r}",
-        f"As flags: {fitted().recipe._as_flags()}",
+        f"As flags: {as_flags(fitted().recipe)}",
     ]
     assert lists(model) == lists(fitted())
 
@@ -77,7 +81,7 @@ def judged(monkeypatch):
     class Calls(list):
         most = None
 
-    calls, judge = Calls(), Trials.judge
+    calls, judge = Calls(), Trials.evaluate
 
     def counted(self, trainer, train, valid):
         if len(calls) == calls.most:
@@ -85,7 +89,7 @@ def judged(monkeypatch):
         calls.append((trainer, train, valid))
         return judge(self, trainer, train, valid)
 
-    monkeypatch.setattr(Trials, "judge", counted)
+    monkeypatch.setattr(Trials, "evaluate", counted)
     return calls
 
 
@@ -121,14 +125,14 @@ def test_given_validation_ratings_are_judged_by_and_not_learned(judged):
     train, valid = clicks()
     model = QUICK.fit(train, valid)
     assert {(len(part), len(held)) for _, part, held in judged} == {(len(train), len(valid))}
-    assert len(model._seen.columns) == len(train)
+    assert len(model.interactions.rows().columns) == len(train)
 
 
 def test_large_data_is_searched_on_a_sample_and_learned_whole(judged, monkeypatch):
     monkeypatch.setitem(EFFORTS, "quick", EFFORTS["quick"]._replace(sample=400))
     model = QUICK.fit(clicks()[0])
     assert max(len(part) for _, part, _ in judged) < 400
-    assert len(model._seen.columns) == len(clicks()[0])
+    assert len(model.interactions.rows().columns) == len(clicks()[0])
 
 
 @pytest.mark.parametrize("megabytes", [100, 300, 2000])
@@ -145,6 +149,24 @@ def test_a_plan_keeps_to_the_memory_when_larger_is_always_better(megabytes):
     for_ranking.choose(search, Scope(data, data, EFFORTS["thorough"], megabytes * 250_000))
     ranks = [trainer.rank for trainer in tried if isinstance(trainer, ImplicitALS)]
     assert megabytes / 8 < 4e-6 * (users + items) * max(ranks) < megabytes / 2
+
+
+@pytest.mark.parametrize(("memory", "has_room"), [(200_000, False), (10**8, True)])
+def test_a_search_finds_links_only_where_they_fit_in_memory(memory, has_room, monkeypatch):
+    """The 90 items' links take 65 kB, and may have a quarter of the memory."""
+    monkeypatch.setattr("torchls.completion.auto.trainer.available_memory", lambda _: memory)
+    with mock.patch.object(Neighbors, "learn", wraps=Neighbors.learn) as learn:
+        model = QUICK.fit(clicks()[0])
+    assert learn.called == has_room
+    assert sum(table.nbytes for table in tables(model).values()) < memory / 2
+
+
+@pytest.mark.parametrize("trainer", [ImplicitALS(rank=256), Auto(progress=False)], ids=repr)
+def test_a_rank_far_above_the_number_of_items_gives_a_model(trainer):
+    clicked = np.random.default_rng(0).random((300, 13)) < 0.3
+    scores = all_predictions(trainer.fit(ratings := Ratings(*clicked.nonzero())))
+    clicked = clicked[ratings.user_ids.tolist()]
+    assert np.isfinite(scores).all() and scores[clicked].mean() > scores[~clicked].mean()
 
 
 @pytest.mark.parametrize("winner", [EASE, ItemKNN])

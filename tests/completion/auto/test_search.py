@@ -33,13 +33,13 @@ def test_a_sample_holds_whole_users_and_no_empty_rows():
     users = set(sample.user_ids)
     assert triples(sample) == [each for each in triples(RATINGS) if each[0] in users]
     assert 1000 <= len(sample) < 1100
-    assert sample._counts("user").all() and sample._counts("item").all()
+    assert sample.table.counts("user").all() and sample.table.counts("item").all()
     assert users != set(sample_of_users(RATINGS, 1000, seed=1).user_ids)
 
 
 @pytest.mark.parametrize("goal", ["ranking", "rating"])
 def test_splits_hold_out_different_ratings_and_never_train_on_them(goal):
-    effort = EFFORTS["normal"]._replace(judged_users=40)
+    effort = EFFORTS["normal"]._replace(validation_users=40)
     splits = held_out_splits(RATINGS, goal, effort, 0, by_time=False)
     held = [each for _, valid in splits for each in triples(valid)]
     assert len(splits) > 1 and len(held) == len(set(held))

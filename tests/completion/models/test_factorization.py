@@ -94,7 +94,7 @@ def test_forward_and_predict_mix_no_devices():
         model = MatrixFactorization(5, 6, 3, device="meta")
         rows = torch.zeros(4, dtype=torch.int64)
         assert model(rows.to("meta"), rows.to("meta")).is_meta
-        assert model._predict(rows, rows).is_meta
+        assert model._pair_scores(rows, rows).is_meta
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
@@ -120,3 +121,14 @@ def test_format_1_always_loads(method):
     assert model.recommend(then["users"], k=3).items == then["recommend"]
     if method == "gibbs":
         assert model.predict_std(*pairs).tolist() == pytest.approx(then["predict_std"], abs=1e-5)
+
+
+def test_format_3_always_loads():
+    """In it ann has had tea twice, and bob was folded in with jam alone."""
+    model = load(FIXTURES / "model-3.safetensors")
+    scores = model.predict("ann", ["tea", "jam", "oat", "rye"])
+    assert scores.tolist() == pytest.approx([1.4678, 1.2447, 0.8704, 0.6852], abs=1e-4)
+    assert model.recommend(["ann", "bob"]).items == [["oat", "rye"], ["rye"]]
+    events = model.interactions.events_of("user", np.arange(2)).sorted_by("user").columns
+    assert model.item_ids[events["item_rows"]] == ["tea", "jam", "tea", "tea", "oat", "jam"]
+    assert events["times"].tolist() == [10, 20, 30, 10, 40, 60]

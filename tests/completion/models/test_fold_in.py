@@ -1,16 +1,23 @@
 import copy
+import tracemalloc
+from unittest import mock
 
+import numpy as np
 import pytest
 import torch
 
 import torchls
+from tests.completion import kinds
 from tests.completion.fits import PLACES, TRAINERS, pairs, small_split
+from tests.devices import recommenders
 from torchls import Ratings
+from torchls.completion.models.history import History
+from torchls.data.internal import select_rows
 from torchls.errors import DataError, DataWarning, InputError
 
 
 def ratings_of(ratings, user, as_user):
-    mine = ratings._select((ratings.user_rows == user).numpy())
+    mine = select_rows(ratings, (ratings.user_rows == user).numpy())
     return Ratings([as_user] * len(mine), pairs(mine)[1], mine.values)
 
 
@@ -32,14 +39,14 @@ def test_equals_the_training_half_steps(trainer, place):
     model, later = (trainer(epochs=epochs, **settings).fit(train) for epochs in (2, 3))
     torch.testing.assert_close(model.fold_in(train).user_factors, later.user_factors)
     torch.testing.assert_close(model.fold_in(train, side="items").state_dict(), later.state_dict())
-    assert len(model._seen.columns) == len(train)
+    assert len(model.interactions.rows().columns) == len(train)
 
 
 @pytest.mark.parametrize("method", TRAINERS)
 def test_a_new_user_resembles_the_trained_one_with_the_same_ratings(method):
     train, _ = small_split()
     model = TRAINERS[method](rank=4, epochs=60).fit(train)
-    user, items = int(train._counts("user").argmax()), list(range(120))
+    user, items = int(train.table.counts("user").argmax()), list(range(120))
     expected, twin = model.predict(user, items), ratings_of(train, user, "twin")
     model.fold_in(twin)
     assert (model.predict("twin", items) - expected).std() < 0.2 * expected.std()
@@ -92,3 +99,74 @@ def test_a_refusal_leaves_the_model_as_it_was(model, trained, ratings, side, err
         model.fold_in(ratings, side=side)
     torch.testing.assert_close(model.state_dict(), trained.state_dict(), rtol=0, atol=0)
     assert model.user_ids == trained.user_ids
+
+
+@pytest.mark.parametrize("name", recommenders.MODELS)
+@pytest.mark.parametrize("error", [MemoryError, KeyboardInterrupt])
+@pytest.mark.parametrize(
+    ("users", "items", "side"),
+    [([0, 1, 1, 99], [77, 77, 2, 2], "auto"), ([0, 1], [2, 3], "users"), ([0, 1], [2, 3], "items")],
+)
+def test_a_failure_after_every_row_is_solved_leaves_the_model_as_it_was(
+    name, error, users, items, side
+):
+    model, expected = (recommenders.fit(name, "cpu") for _ in range(2))
+    new, parameters = Ratings(users, items, [5.0] * len(users)), list(model.parameters())
+    with mock.patch.object(History, "updated", side_effect=error), pytest.raises(error):
+        model.fold_in(new, side=side, append=True)
+    torch.testing.assert_close(model.state_dict(), expected.state_dict(), rtol=0, atol=0)
+    assert list(map(id, model.parameters())) == list(map(id, parameters))
+    for each in (model, expected):
+        each.fold_in(new, side=side, append=True)
+    torch.testing.assert_close(recommenders.answers(model), recommenders.answers(expected))
+
+
+@pytest.mark.parametrize("kind", kinds.OF_CLICKS)
+@pytest.mark.parametrize("weights", [[10], [10, 3, 0.5]])
+def test_an_appended_event_joins_the_earlier_ones_with_their_weights(kind, weights, tmp_path):
+    def events(user, weights):
+        return [user] * (1 + len(weights)), [101] + [100] * len(weights), [1, *weights]
+
+    users, items = pairs(kinds.RATINGS)
+    own = events("a", weights)
+    train = Ratings(users + own[0], items + own[1], weights=[1] * len(users) + own[2])
+    kinds.TRAINERS[kind](dtype=torch.float64).fit(train).save(tmp_path / "model")
+    model = torchls.load(tmp_path / "model").fold_in(Ratings(["a"], [100]), append=True)
+    users, items, weights = events("twin", [*weights, 1])
+    model.fold_in(Ratings(users, items, weights=weights))
+    kinds.assert_same_lists(model.recommend("a"), model.recommend("twin"))
+
+
+@pytest.mark.parametrize("trainer", [torchls.ALS, torchls.ImplicitALS, torchls.Gibbs])
+def test_one_more_event_copies_nothing_of_the_size_of_the_users_or_the_history(trainer):
+    users = np.arange(100_000).repeat(3)
+    ratings = Ratings(users, np.arange(len(users)) % 50, 1.0 + users % 5, times=users)
+    model = trainer(rank=4, epochs=1, device="cpu").fit(ratings)
+    model.fold_in(Ratings([-1], [3], [4.0]))  # the first new user makes room for more
+    address = model.user_factors.data_ptr()
+    tracemalloc.start()  # which sees NumPy's arrays
+    for user in (7, -2, 7, -3):
+        model.fold_in(Ratings([user], [9], [2.0]), append=True).recommend(user)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 100_000 and model.user_factors.data_ptr() == address
+
+
+@pytest.mark.parametrize("name", recommenders.MODELS)
+def test_rows_that_were_made_in_inference_mode_can_be_solved_again(name):
+    model, expected = (recommenders.fit(name, "cpu") for _ in range(2))
+    with torch.inference_mode():
+        model.fold_in(recommenders.NEWCOMERS)
+    for each in (model, expected.fold_in(recommenders.NEWCOMERS)):
+        each.fold_in(Ratings([99], [3], [1.0]), append=True)
+    torch.testing.assert_close(model.state_dict(), expected.state_dict())
+
+
+def test_a_failure_in_add_items_leaves_the_model_as_it_was():
+    model, expected = (recommenders.fit("gibbs with extras", "cpu") for _ in range(2))
+    failing = mock.patch(
+        "torchls.completion.models.factorization.set_rows", side_effect=MemoryError
+    )
+    with failing, pytest.raises(MemoryError):
+        model.add_items(([0, 50], torch.ones(2, 2)))
+    torch.testing.assert_close(model.state_dict(), expected.state_dict(), rtol=0, atol=0)

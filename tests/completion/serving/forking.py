@@ -78,8 +78,8 @@ if __name__ == "__main__":
     EXPECTED = answers(MODEL)
     in_child("serves", serves)
     in_child("trains", lambda: answers(fit()) == EXPECTED)
-    while_held("forked during a read", MODEL._access, release_by_itself=False)
-    while_held("forked during a change", MODEL._access.writing(), release_by_itself=True)
+    while_held("forked during a read", MODEL._lock, release_by_itself=False)
+    while_held("forked during a change", MODEL._lock.writing(), release_by_itself=True)
     print("the parent goes on", int(not serves()), flush=True)
 
     if runtime := forks._gnu_openmp():

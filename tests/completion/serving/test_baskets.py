@@ -7,6 +7,7 @@ import scipy.sparse
 import torch
 
 import torchls
+from tests.completion.fits import tables
 from tests.completion.kinds import OF_CLICKS, RATINGS, TRAINERS, assert_same_lists, trained
 from tests.completion.untrained import triples
 from torchls import Ratings, TopItems
@@ -129,7 +130,7 @@ def test_an_item_that_would_lose_ratings_warns_and_can_be_appended_to():
         Ratings(*zip(*own, (newcomer, 100, 1), strict=True)), side="items"
     )
     model.fold_in(addition, side="items", append=True)
-    torch.testing.assert_close(model.state_dict(), expected.state_dict())
+    torch.testing.assert_close(tables(model), tables(expected))
 
 
 def test_format_2_keeps_values_weights_and_what_a_refresh_dropped():
@@ -151,9 +152,9 @@ def test_a_model_that_kept_no_values_appends_only_clicks():
     model = torchls.ImplicitALS(rank=3, epochs=2).fit(
         Ratings(*[*zip(*triples(RATINGS), strict=True)][:2])
     )
-    model._seen = type(model._seen)(
-        model._seen.offsets, model._seen.columns, model._seen.item_counts
-    )
+    state = model.state_dict()
+    state["interactions/ratings/values"].fill_(torch.nan)
+    model.load_state_dict(state)
     [new] = model.recommend("u3", 1).items[0]
     expected = model.recommend_for([[*dict(history("u3")), new]])
     with pytest.warns(DataWarning, match="each earlier one counts as 1"):
@@ -163,10 +164,9 @@ def test_a_model_that_kept_no_values_appends_only_clicks():
 
 @pytest.mark.parametrize("kind", TRAINERS)
 def test_visitors_are_evaluated_as_folded_in_users_would_be(kind):
-    visitors = Ratings(
-        *zip(*[(f"new {u}", i, v) for u, i, v in triples(RATINGS)[:150]], strict=True)
-    )
-    given, wanted = visitors.split(0.4)
+    events = [(f"new {u}", i, v) for u, i, v in triples(RATINGS)[:150]]
+    given, wanted = Ratings(*zip(*events, strict=True)).split(0.4)
+    wanted = Ratings(*zip(*triples(wanted), (events[0][0], 999, 5), strict=True))  # an unknown item
     model = trained(kind)
     found = model.evaluate(wanted, 5, given=given, coverage=True, baseline=True)
     expected = model.fold_in(given, side="users").evaluate(wanted, 5, coverage=True)

@@ -10,7 +10,7 @@ import pytest
 from tests.completion.kinds import trained
 from tests.conftest import ROOT
 from torchls import Ratings
-from torchls.completion.models.base.access import Access
+from torchls._core.locks import ReadWriteLock
 
 
 @pytest.fixture
@@ -79,7 +79,7 @@ def test_fold_ins_from_many_threads_all_count(frequent_switches):
 
 
 def test_readers_share_and_a_writer_waits_for_them():
-    access, written = Access(), threading.Event()
+    access, written = ReadWriteLock(), threading.Event()
 
     def read():
         with access:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse
 import torch
 
 import torchls
@@ -48,10 +49,26 @@ def test_a_contribution_is_what_the_score_loses_without_it(kind):
         assert why.score - top.scores[0].item() == pytest.approx(contribution, abs=1e-5)
 
 
+@pytest.mark.parametrize("extras", [{}, {"neighbors": 2, "popularity": 0.3, "activity": 0.2}])
+def test_implicit_contributions_follow_the_dense_formula(extras):
+    settings = {"confidence": "linear", "alpha": 2, "reg": 3, "reg_per_rating": 0, **extras}
+    model = torchls.ImplicitALS(rank=4, epochs=3, dtype=torch.float64, **settings).fit(RATINGS)
+    model.fold_in(Ratings(["new"] * 4, list(BASKET), list(BASKET.values())))
+    table, rows = model.item_factors.detach(), model.item_ids.rows(list(BASKET))
+    extra, linked = 2 * torch.tensor([*BASKET.values()], dtype=torch.float64), 0
+    if extras:
+        extra *= 4**-0.2 * model.discounts.item_weights[rows]
+        links = model.neighbors.bounds, model.neighbors.columns, model.neighbors.strengths
+        linked = 2 * torch.from_numpy(scipy.sparse.csr_array(links[::-1]).toarray())[rows, 30]
+    matrix = table.T @ table + table[rows].T * extra @ table[rows] + 3 * torch.eye(4)
+    expected = (1 + extra) * (table[rows] @ torch.linalg.solve(matrix, table[30])) + linked
+    why = model.explain("new", 130)
+    assert why.items == [list(BASKET)[place] for place in expected.argsort(descending=True)]
+    torch.testing.assert_close(why.contributions, expected.sort(descending=True).values)
+
+
 def test_implicit_contributions_are_those_of_implicit():
     als = pytest.importorskip("implicit.cpu.als")
-    import scipy.sparse
-
     settings = {"confidence": "linear", "alpha": 2, "reg": 3, "reg_per_rating": 0}
     model = torchls.ImplicitALS(rank=4, epochs=3, device="cpu", **settings).fit(RATINGS)
     model.fold_in(Ratings(["new"] * 4, list(BASKET), list(BASKET.values())))

@@ -4,7 +4,7 @@ import scipy.optimize
 import torch
 
 import torchls
-from tests.completion.fits import PLACES, pairs, small_split
+from tests.completion.fits import PLACES, divided, pairs, small_split
 from torchls.errors import BackendWarning, DivergenceError, InputError
 from torchls.kernels import backends
 
@@ -130,7 +130,7 @@ def test_without_native_kernels_training_says_so_once(monkeypatch):
 )
 def test_accuracy_on_movietweetings(public_data, trainer, bound):
     ratings = torchls.read_ratings(public_data("movietweetings") / "ratings.dat")
-    train, test = ratings._divide(np.random.RandomState(0).rand(len(ratings)) < 0.1)
+    train, test = divided(ratings, np.random.RandomState(0).rand(len(ratings)) < 0.1)
     assert trainer.fit(train).evaluate(test)["rmse"] < bound
 
 

@@ -17,7 +17,9 @@ from tests.completion.fits import (
     clicks_split,
     pairs,
     small_split,
+    tables,
 )
+from torchls.data.internal import select_rows
 from torchls.errors import DataError, InputError
 
 EVERY = TRAINERS | CLICK_TRAINERS
@@ -104,7 +106,7 @@ def test_the_backends_agree(method):
         make(method, rank=5, epochs=4, dtype=torch.float64, **PLACES[place]).fit(train)
         for place in ["native", "torch"]
     )
-    torch.testing.assert_close(native._stored()[0], reference._stored()[0])
+    torch.testing.assert_close(tables(native), tables(reference))
 
 
 def test_validation_watches_without_changing_the_fit(method, trainer):
@@ -155,7 +157,7 @@ DEGENERATE = {
 def test_degenerate_ratings_give_finite_factors(trainer, case, tmp_path):
     ratings = DEGENERATE[case]()
     model = trainer(rank=15, epochs=15).fit(ratings)
-    assert all(tensor.isfinite().all() for tensor in model._stored()[0].values() if tensor.dim())
+    assert all(tensor.isfinite().all() for tensor in tables(model).values() if tensor.dim())
     assert model.predict(*pairs(ratings)).isfinite().all()
     model.save(tmp_path / "model")
     assert torchls.load(tmp_path / "model").history == model.history
@@ -188,7 +190,7 @@ def test_a_saved_model_predicts_recommends_and_folds_in_alike(trainer, place, tm
 
 def test_rows_without_ratings_stay_unknown(method, trainer):
     train, _ = small_split()
-    model = trainer().fit(train._select((train.user_rows != 3).numpy()))
+    model = trainer().fit(select_rows(train, (train.user_rows != 3).numpy()))
     assert model.evaluate(train)["unknown"] == (train.user_rows == 3).sum()
     assert model.recommend([3]).items == model.recommend([10**9]).items
 
@@ -296,7 +298,7 @@ def test_a_click_without_weight_is_no_click(trainer):
     whole = torchls.Ratings(*pairs(train))
     kept = np.arange(len(whole)) % 5 > 0
     weighted = torchls.Ratings(*pairs(train), weights=kept * 1.0)
-    found, expected = (trainer().fit(each) for each in (weighted, whole._select(kept)))
+    found, expected = (trainer().fit(each) for each in (weighted, select_rows(whole, kept)))
     np.testing.assert_allclose(all_predictions(found), all_predictions(expected), atol=1e-4)
 
 

@@ -68,7 +68,7 @@ def test_discounts_weights_and_neighbors_match_the_dense_formula(place):
     values, weights = dense(ratings, ratings.values), dense(ratings, ratings.weights)
     discounts = np.outer(weights.sum(1) ** -0.2, weights.sum(0) ** -0.3)
     confidence = 1 + 3 * abs(values) * weights * discounts / np.average(discounts, weights=weights)
-    users, items = (model._table(side).factors.cpu().numpy() for side in ("user", "item"))
+    users, items = (each.numpy(force=True) for each in (model.user_factors, model.item_factors))
     pulls = (confidence * ((values > 0) - users @ items.T)).T @ users
     np.testing.assert_allclose(pulls, (10 + 0.2 * weights.sum(0))[:, None] * items, atol=1e-5)
 

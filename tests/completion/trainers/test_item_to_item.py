@@ -86,8 +86,11 @@ def test_ease_says_when_its_penalty_is_lost_in_rounding():
 @pytest.mark.parametrize(
     ("trainer", "name"),
     [
-        *((torchls.ItemKNN(), name) for name in ("bounds", "columns", "strengths", "item_sizes")),
-        *((torchls.EASE(), name) for name in ("links", "pivots")),
+        *(
+            (torchls.ItemKNN(), f"neighbors.{name}")
+            for name in ("bounds", "columns", "strengths", "item_sizes")
+        ),
+        *((torchls.EASE(), f"ease.{name}") for name in ("links", "pivots")),
         (torchls.ImplicitALS(rank=2, neighbors=1), "neighbors.columns"),
         (torchls.ImplicitALS(rank=2, activity=1), "discounts.item_weights"),
     ],
@@ -95,7 +98,7 @@ def test_ease_says_when_its_penalty_is_lost_in_rounding():
 )
 def test_a_file_whose_parts_do_not_fit_is_refused(trainer, name, tmp_path):
     trainer.fit(RATINGS).save(path := tmp_path / "model")
-    tensors, info, version = read_tensors(path, "model", 2)
+    tensors, info, version = read_tensors(path, "model", 3)
     write_tensors(path, "model", version, tensors | {name: tensors[name][1:]}, info)
     with pytest.raises(StoredFileError):
         torchls.load(path)

@@ -7,6 +7,7 @@ import torch
 import torchls
 from tests.completion.fits import PLACES, TRAINERS, pairs, small_split
 from torchls import Ratings
+from torchls.data.internal import select_rows
 
 METHODS = [method for method in TRAINERS if method != "implicit"]
 
@@ -29,7 +30,7 @@ def test_a_whole_weight_is_so_many_repeats(method, place):
     plain = weighted(None)
     weights = np.random.default_rng(0).integers(1, 4, len(plain))
     weights[::50] = 0
-    repeated = plain._select(np.repeat(np.arange(len(plain)), weights))
+    repeated = select_rows(plain, np.repeat(np.arange(len(plain)), weights))
     found, expected = (
         predictions(method, each, **PLACES[place]) for each in (weighted(weights), repeated)
     )
@@ -45,7 +46,7 @@ def test_ratings_of_little_weight_do_little_harm(method, place):
     errors = [
         (predictions(method, each, epochs=12, **PLACES[place])[0] - test.values).square().mean()
         for each in (
-            weighted(None)._select(~spoiled.numpy()),
+            select_rows(weighted(None), ~spoiled.numpy()),
             weighted(torch.where(spoiled, 1e-3, 1), values),
         )
     ]

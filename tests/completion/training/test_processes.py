@@ -7,9 +7,7 @@ import signal
 import socket
 import subprocess
 import sys
-import zlib
 from dataclasses import replace
-from unittest import mock
 
 import pytest
 import torch
@@ -17,9 +15,8 @@ import torch.distributed as dist
 
 import torchls
 from tests.completion.catalogue import EVERYTHING, catalogue
-from tests.completion.fits import CLICK_TRAINERS, TRAINERS, pairs, small_split
+from tests.completion.fits import CLICK_TRAINERS, TRAINERS, pairs, small_split, tables
 from tests.completion.training import processes
-from torchls.completion.training.fingerprint import describe
 from torchls.completion.training.half_step import HalfStep
 from torchls.completion.training.processes import Processes
 from torchls.completion.training.resources import Resources
@@ -114,14 +111,14 @@ def test_all_processes_end_with_the_model_that_one_would_train(fits, method, cas
 def test_all_processes_end_with_the_model_of_clicks_that_one_would_train(fits, method):
     alone = ON_CLICKS[method].fit(small_split()[0])
     for model in fits(method):
-        torch.testing.assert_close(model._stored()[0], alone._stored()[0])
+        torch.testing.assert_close(tables(model), tables(alone))
 
 
 @pytest.mark.parametrize("method", WITH_FEATURES)
 def test_processes_learn_from_features_and_times_as_one_would(fits, method):
-    expected = fit_with_features(method)._stored()[0]
+    expected = tables(fit_with_features(method))
     for model in fits(f"{method}-features"):
-        torch.testing.assert_close(model._stored()[0], expected)
+        torch.testing.assert_close(tables(model), expected)
 
 
 def test_each_process_holds_its_share_of_the_ratings():
@@ -132,7 +129,7 @@ def test_each_process_holds_its_share_of_the_ratings():
         (solver,) = HalfStep(train, "item", place)._solvers()
         held.append(solver.rows.values.untyped_storage().nbytes() // 4)
     assert sum(held) == len(train)
-    assert max(held) - min(held) <= 2 * train._counts("item").max()
+    assert max(held) - min(held) <= 2 * train.table.counts("item").max()
 
 
 def fit_until_lost(number, method, path):
@@ -212,26 +209,15 @@ def test_a_checkpoint_path_need_not_be_shared(tmp_path):
     run(resume_from_own_paths, 2, tmp_path)
 
 
-def checksum_a_share(number, folder):
+def fit_from_a_file_or_from_memory(number, folder):
     train, _ = small_split()
-    weighted = torchls.Ratings(*pairs(train), train.values.double(), weights=train.values.abs())
-    together = Processes.join(torch.device("cpu"))
-    for ratings in (train, weighted, lopsided()):
-        expected = f"{len(ratings):,} ratings with checksum {ratings._fingerprint()}"
-        assert describe(ratings, together) == expected
-    with mock.patch("zlib.crc32", wraps=zlib.crc32) as crc32:
-        torchls.ALS(**SETTINGS).fit(train)
-    checked = sum(memoryview(call.args[0]).nbytes for call in crc32.call_args_list)
-    assert checked < 0.5 * 12 * len(train)
-
-    # One process may have the same ratings in a prepared file.
     mixed = torchls.data.prepare(train, folder / "prepared") if number == 0 else train
     torchls.ALS(**SETTINGS).fit(mixed, checkpoint=folder / "checkpoint")
     torchls.ALS(**SETTINGS, distributed=False).fit(train, checkpoint=folder / "checkpoint")
 
 
-def test_each_process_checksums_only_a_share_of_the_ratings(tmp_path):
-    run(checksum_a_share, 3, tmp_path)
+def test_a_prepared_file_and_its_source_are_the_same_ratings(tmp_path):
+    run(fit_from_a_file_or_from_memory, 3, tmp_path)
 
 
 def check_a_shard(number, folder):
@@ -241,15 +227,15 @@ def check_a_shard(number, folder):
         prepared = torchls.data.prepare(train, path := folder / f"{method}-{number}")
         model = TRAINERS[method](**SETTINGS).fit(prepared)
         # Two of the three copies are used, and this process has a third of each.
-        assert prepared._file._checked.mean() < 0.3, method
+        assert prepared.table.file._checked.mean() < 0.3, method
     path.unlink()
     for each in (model, pickle.loads(pickle.dumps(model))):
-        assert torch.equal(each._seen.columns, train._grouped("user").columns)
+        assert torch.equal(each.interactions.rows().columns, train.table.grouped("user").columns)
 
     prepared = torchls.data.prepare(train, path)
     model = torchls.MatrixFactorization.from_ratings(prepared)
     with path.open("r+b") as file:
-        file.seek(prepared._file.places["by_user.columns"]["offset"] + 5000)
+        file.seek(prepared.table.file.places["by_user.columns"]["offset"] + 5000)
         file.write(b"oops")
     with pytest.raises(StoredFileError, match="damaged"):
         model.recommend(0)

@@ -9,7 +9,7 @@ FIXTURES = Path(__file__).parents[2] / "data" / "fixtures"
 def prepared():
     """The pickle holds the file's path, which must not depend on where the project lies."""
     ratings = torchls.read_ratings(FIXTURES / "format-1.ratings")
-    ratings._file.path = Path("format-1.ratings")
+    ratings.table.file.path = Path("format-1.ratings")
     return ratings
 
 

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from torchls import Ratings, Recommender
 
 METRIC_OPTIONS = (
-    Option("k", count, f"also judge each user's top N; for implicit models: {DEFAULT_K}"),
+    Option("k", count, f"also evaluate each user's top N; for implicit models: {DEFAULT_K}"),
     Option("threshold", number, "in the top N, only ratings this high count as hits", "X"),
 )
 _OPTIONS = (
@@ -33,10 +33,10 @@ def add_parser(commands: argparse._SubParsersAction) -> argparse.ArgumentParser:
 
 def run(args: argparse.Namespace) -> None:
     console, model = Console(args.json), load_model(args)
-    check_metric_options(args, model._goal == "ranking")
+    check_metric_options(args, model.goal == "ranking")
     test, given = read(args.ratings, args), args.given and read(args.given, args)
     serving = {"include_seen": bool(args.include_seen), "given": given}
-    console.conclude(judge(model, test, args, console, **serving))
+    console.conclude(report_metrics(model, test, args, console, **serving))
 
 
 def check_metric_options(args: argparse.Namespace, implicit: bool) -> None:
@@ -44,14 +44,14 @@ def check_metric_options(args: argparse.Namespace, implicit: bool) -> None:
         raise UsageError("--threshold applies to the ranking metrics; give -k as well")
 
 
-def judge(
+def report_metrics(
     model: "Recommender",
     test: "Ratings",
     args: argparse.Namespace,
     console: Console,
     **serving: Any,
 ) -> dict[str, float]:
-    ranks = model._goal == "ranking"
+    ranks = model.goal == "ranking"
     metrics = model.evaluate(
         test, args.k, threshold=args.threshold, coverage=ranks, baseline=ranks, **serving
     )

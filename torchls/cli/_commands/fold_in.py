@@ -51,4 +51,8 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _known(model: "Recommender") -> tuple[int, int]:
-    return int(model._known("user").sum()), int(model._known("item").sum())
+    users, items = (
+        model.known_rows("user", model.user_ids),
+        model.known_rows("item", model.item_ids),
+    )
+    return int((users >= 0).sum()), int((items >= 0).sum())

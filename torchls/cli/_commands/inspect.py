@@ -42,16 +42,16 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _facts(ratings: "Ratings") -> dict[str, Any]:
-    facts = dataclasses.asdict(ratings._report) if ratings._report else {}
+    facts = dataclasses.asdict(ratings.table.report) if ratings.table.report else {}
     if facts.get("format") == "prepared":  # it does not record how its source was read
         facts = {"format": "prepared"}
-    facts |= {"counts": ratings._are_counts} | counts(ratings)
+    facts |= {"counts": ratings.table.are_counts} | counts(ratings)
     if len(ratings):
         facts["density"] = len(ratings) / (ratings.num_users * ratings.num_items)
         for name, ids in {"user_ids": ratings.user_ids, "item_ids": ratings.item_ids}.items():
             facts[name] = "text" if isinstance(ids[0], str) else "integers"
-        if ratings._has_values:
-            facts |= ratings._summary()._asdict()
+        if ratings.table.has_values:
+            facts |= ratings.table.summary()._asdict()
     return facts
 
 
@@ -60,12 +60,14 @@ def _first_rows(ratings: "Ratings", count: int) -> list[dict[str, Any]]:
         "user": ratings.user_ids[ratings.user_rows[:count]],
         "item": ratings.item_ids[ratings.item_rows[:count]],
     }
-    if ratings._has_values:
+    if ratings.table.has_values:
         columns["value"] = rounded(ratings.values[:count])
     if ratings.weights is not None:
         columns["weight"] = rounded(ratings.weights[:count])
-    if ratings._times is not None:
-        columns["time"] = ratings._times[:count].numpy().astype("M8[s]").astype(str).tolist()
+    if ratings.table.has_times:
+        columns["time"] = (
+            ratings.table.columns()["times"][:count].astype("M8[s]").astype(str).tolist()
+        )
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 

@@ -33,16 +33,17 @@ def add_parser(commands: argparse._SubParsersAction) -> argparse.ArgumentParser:
 
 
 def run(args: argparse.Namespace) -> None:
-    from torchls.completion.models.parts import TimeEffects
     from torchls.data.internal import read_timed_pairs
 
     check_outputs({"--out": args.out}, [args.model, *args.pairs])
     model = load_model(args)
-    if args.std and getattr(model, "_posterior", None) is None:
+    if args.std and not hasattr(model, "posterior"):
         raise UsageError("--std needs a model trained with --method gibbs")
-    is_timed = TimeEffects.name in getattr(model, "_parts", {})
+    is_timed = hasattr(model, "time_effects")
     users, items, times = read_timed_pairs(args.pairs, is_timed, **given(args, RATING_OPTIONS))
-    unknown = int(((model._rows("user", users) < 0) | (model._rows("item", items) < 0)).sum())
+    unknown = int(
+        ((model.known_rows("user", users) < 0) | (model.known_rows("item", items) < 0)).sum()
+    )
     if unknown:
         message = f"{unknown:,} of the {len(users):,} pairs have an unknown user or item"
         warnings.warn(message, DataWarning, stacklevel=1)

@@ -46,7 +46,10 @@ def run(args: argparse.Namespace) -> None:
     users = _lists.read_ids(args.users or None, args.users_file)
     model, titles, k = load_model(args), read_titles(args.titles), args.k or DEFAULT_K
     if args.basket is None and args.baskets_file is None:
-        users, baskets = _lists.askers(model, "user", users, "get the generally best items"), None
+        users, baskets = (
+            _lists.query_ids(model, "user", users, "get the generally best items"),
+            None,
+        )
     else:
         users, baskets, values = _visitors(args, model)
     filters = _lists.Filters(args, model, "item", users)
@@ -80,17 +83,17 @@ def _visitors(
 ) -> tuple[list[Any], list[Any], list[Any] | None]:
     """Their names, items and values."""
     if args.basket is not None:
-        if args.values is None and model._goal == "rating":
+        if args.values is None and model.goal == "rating":
             raise UsageError("this model needs the basket's ratings; give them as --values X,X")
         _lists.warn_of_unknown(model, "item", "items of the basket", args.basket, "are ignored")
         return ["basket"], [args.basket], args.values and [args.values]
     ratings = read(args.baskets_file, args)
     _lists.warn_of_unknown(model, "item", "items of the baskets", ratings.item_ids, "are ignored")
-    offsets, columns, values, _ = ratings._grouped("user")
+    offsets, columns, values, _ = ratings.table.grouped("user")
     lengths = offsets.diff().tolist()
     items = [ratings.item_ids[own] for own in columns.split(lengths)]
     return (
         ratings.user_ids.tolist(),
         items,
-        [*values.split(lengths)] if ratings._has_values else None,
+        [*values.split(lengths)] if ratings.table.has_values else None,
     )

@@ -41,7 +41,7 @@ def run(args: argparse.Namespace) -> None:
     asked = _lists.read_ids(args.ids or None, args.ids_file)
     model, titles, k = load_model(args), read_titles(args.titles), args.k or DEFAULT_K
     side: Side = "user" if args.users else "item"
-    ids = _lists.askers(model, side, asked, "get no list")
+    ids = _lists.query_ids(model, side, asked, "get no list")
     filters = _lists.Filters(args, model, side, ids)
     similar = model.similar_users if args.users else model.similar_items
 

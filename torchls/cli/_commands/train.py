@@ -1,10 +1,9 @@
 """Train a model, report its accuracy and show some recommendations."""
 
 import argparse
-import warnings
 from typing import TYPE_CHECKING, Any
 
-from torchls.cli._commands.evaluate import METRIC_OPTIONS, check_metric_options, judge
+from torchls.cli._commands.evaluate import METRIC_OPTIONS, check_metric_options, report_metrics
 from torchls.cli._commands.recommend import recommendations
 from torchls.cli._model import TITLES, read_titles
 from torchls.cli._options import JSON, Option, add_command, path
@@ -24,18 +23,16 @@ from torchls.cli._training.trainers import (
     RATING_METHODS,
     TRAINER_OPTIONS,
     make_trainer,
-    method_for_clicks,
     method_name,
     read_features,
+    settled_method,
     training_console,
 )
-from torchls.errors import DataWarning
 
 if TYPE_CHECKING:
     from torchls import Recommender
 
 _SHOWN_USERS, _SHOWN_ITEMS = 3, 5
-_FEWEST_TO_TELL = 100  # counts from ratings
 
 _FILES = (
     Option("out", path, "save the model here", "MODEL"),
@@ -75,11 +72,9 @@ def run(args: argparse.Namespace) -> None:
     trainer = make_trainer(args)
     titles, features = read_titles(args.titles), read_features(trainer, args)
     parts = read_parts(args, console)
-    if args.method is None and method != "auto" and not parts.train._has_values:
-        args.method = method = method_for_clicks(args)
+    if (settled := settled_method(args, parts.train)) != method:
+        args.method = method = settled
         trainer = make_trainer(args)
-    elif args.method is None and method != "auto":
-        _warn_of_counts(parts)
     if args.out is None or not (method == "auto" if args.refit is None else args.refit):
         parts = parts._replace(whole=None)  # which frees its memory
 
@@ -88,10 +83,12 @@ def run(args: argparse.Namespace) -> None:
     served = having_seen_all(model, parts)
     _save(served, args, console)  # first, so that nothing after it can lose the training
     if args.plot is not None and not console.silent:
-        plot_history(model.history, f"{method}, rank {result['rank']}", args.plot)
+        plot_history(
+            model.history, method + f", rank {result['rank']}" * bool(result["rank"]), args.plot
+        )
     result["test"] = None
     if parts.test is not None and not console.silent:
-        result["test"] = judge(model, parts.test, args, console)
+        result["test"] = report_metrics(model, parts.test, args, console)
     if parts.whole is not None:
         served = refit(trainer, model, parts, features, console)
         _save(served, args, console)
@@ -99,15 +96,6 @@ def run(args: argparse.Namespace) -> None:
         result["recommendations"] = _show_recommendations(served, titles, console)
         console.say(_saved(args, parts))
         console.conclude(result | {"refitted": parts.whole is not None})
-
-
-def _warn_of_counts(parts: Parts) -> None:
-    from torchls.completion.auto import infer_goal
-
-    goal, reason = infer_goal(parts.train)
-    if goal == "ranking" and len(parts.train) >= _FEWEST_TO_TELL:
-        message = f"als predicts ratings, but {reason}; --method auto gives better top-N lists"
-        warnings.warn(message, DataWarning, stacklevel=1)
 
 
 def _save(model: "Recommender", args: argparse.Namespace, console: Console) -> None:
@@ -118,7 +106,7 @@ def _save(model: "Recommender", args: argparse.Namespace, console: Console) -> N
 def _show_recommendations(
     model: "Recommender", titles: dict[str, str] | None, console: Console
 ) -> list[dict[str, Any]]:
-    users = model.user_ids[model._seen.user_counts.nonzero()[:_SHOWN_USERS, 0]]
+    users = model.user_ids[model.interactions.all_counts("user").nonzero()[:_SHOWN_USERS, 0]]
     lists = list(recommendations(model, users, _SHOWN_ITEMS, titles))
     for entry in lists:
         columns = [entry["items"], [f"{score:.2f}" for score in entry["scores"]]]

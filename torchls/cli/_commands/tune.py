@@ -23,7 +23,7 @@ from torchls.cli._training.trainers import (
 if TYPE_CHECKING:
     from torchls import Ratings
     from torchls.completion import Trainer
-    from torchls.completion.models.base.hooks import Goal
+    from torchls.completion.ranking.metrics import Goal
 
 _RANKS, _LINKS, _REG_MULTIPLES, _FOLDS = [8, 32, 64], [50, 200, 800], [0.3, 1, 3], 3
 
@@ -48,7 +48,7 @@ def add_parser(commands: argparse._SubParsersAction) -> argparse.ArgumentParser:
         "training; each method has its own defaults": _TRAINER_OPTIONS,
     }
     parser = add_command(
-        commands, "tune [RATINGS ...]", __doc__, groups, "Judges by RMSE, or NDCG@10 for clicks."
+        commands, "tune [RATINGS ...]", __doc__, groups, "Compares by RMSE, or NDCG@10 for clicks."
     )
     add_source(parser)
     return parser
@@ -58,6 +58,8 @@ def run(args: argparse.Namespace) -> None:
     from tqdm import tqdm
 
     from torchls.completion.auto import Search
+    from torchls.completion.ranking.metrics import GOAL_METRICS
+    from torchls.completion.settings import FLAG_NAMES
 
     apply_config(args, [*_SEARCH, *_TRAINER_OPTIONS, *SOURCE_OPTIONS], _RIVALS)
     console, method, folds = training_console(args), method_name(args), args.folds or _FOLDS
@@ -72,27 +74,26 @@ def run(args: argparse.Namespace) -> None:
     ratings = read_source(args, console)
 
     goal: Goal = "rating" if method in RATING_METHODS else "ranking"
-    metric = "rmse" if goal == "rating" else "ndcg"
+    metric = GOAL_METRICS[goal].name
     console.say(f"Cross-validating {len(grid)} settings of {method} on {folds} folds.")
     shown = False if console.silent else args.progress
     with tqdm(
         total=len(grid) * folds, unit="fit", disable=None if shown is None else not shown
     ) as bar:
 
-        def judge(trainer: "Trainer", train: "Ratings", test: "Ratings") -> float:
-            figure = trainer.fit(train, **features).evaluate(test)[metric]
+        def evaluate(trainer: "Trainer", train: "Ratings", test: "Ratings") -> float:
+            found = trainer.fit(train, **features).evaluate(test)[metric]
             bar.update()
-            return figure
+            return found
 
-        search = Search(goal, lambda: ratings.folds(folds, seed=base.seed), judge)
+        search = Search(goal, lambda: ratings.folds(folds, seed=base.seed), evaluate)
         scores = search.run(trainers)
     results = [
         settings | {metric: statistics.fmean(each), "std": statistics.stdev(each)}
         for settings, each in zip(grid, scores, strict=True)
     ]
     best = results[trainers.index(search.best(trainers))]
-    flags = " ".join(f"--{name} {_spelled(best[name])}" for name in grid[0])
-    flags = flags.replace("--k ", "--links ")
+    flags = " ".join(f"--{FLAG_NAMES.get(name, name)} {_spelled(best[name])}" for name in grid[0])
     rows = [[_spelled(value) for value in result.values()] for result in results]
     console.say(*aligned([list(best), *rows]), f"Best: --method {method} {flags}")
     console.conclude({"method": method, "folds": folds, "results": results, "best": best})

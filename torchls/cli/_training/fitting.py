@@ -23,6 +23,7 @@ def fit(
 ) -> tuple["Recommender", dict[str, Any]]:
     """The model, and what --json reports of its training."""
     from torchls.completion.auto import narrated_by
+    from torchls.completion.settings import as_flags
 
     resources = trainer._suited(parts.train, trainer._resources())
     method, backend, device = method_name(args), resources.backend, resources.device
@@ -56,7 +57,7 @@ def fit(
                 *(f"  {name}: {how}" for name, how in readings.items()),
             )
     if (recipe := model.recipe) is not None:
-        result |= {"goal": model._goal, "recipe": repr(recipe), "flags": recipe._as_flags()}
+        result |= {"goal": model.goal, "recipe": repr(recipe), "flags": as_flags(recipe)}
     return model, result
 
 
@@ -68,12 +69,13 @@ def refit(
     console: Console,
 ) -> "Recommender":
     """A model trained as this one was, but on the held-out ratings too."""
+    from torchls.completion.settings import shared_settings
     from torchls.completion.training.epochs import best_epoch
 
     assert parts.whole is not None
     console.say(f"Training again on all {len(parts.whole):,} ratings.")
     if model.recipe is not None:
-        trainer = dataclasses.replace(model.recipe, **trainer._shared_settings())
+        trainer = dataclasses.replace(model.recipe, **shared_settings(trainer))
     elif getattr(trainer, "patience", None) is not None:
         stopping: dict[str, Any] = {"epochs": best_epoch(model), "patience": None}
         trainer = dataclasses.replace(trainer, **stopping)

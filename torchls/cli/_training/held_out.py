@@ -19,7 +19,7 @@ _FEWEST_TO_SPLIT = 20
 HELD_OUT_OPTIONS = (
     Option("test", path, "ratings to report accuracy on, or a probe file of pairs", "FILE"),
     Option("holdout", fraction, f"share to test on instead; default: {_FRACTION}", "X"),
-    Option("valid", path, "ratings to judge each epoch on, or a probe file", "FILE"),
+    Option("valid", path, "ratings to validate each epoch on, or a probe file", "FILE"),
     Option("valid_fraction", fraction, f"share to use instead; with --patience: {_FRACTION}", "X"),
     Option(
         "split",
@@ -27,6 +27,7 @@ HELD_OUT_OPTIONS = (
         "which ratings to hold out: random ones (the default), the latest, or each user's last",
         choices=["random", "time", "last"],
     ),
+    Option("keep_ties", bool, "keep a user's events that share a time on one side of the split"),
 )
 HELD_OUT_RIVALS = [({"test"}, {"holdout"}), ({"valid"}, {"valid_fraction"})]
 
@@ -40,8 +41,6 @@ class Parts(NamedTuple):
 
 
 def read_parts(args: argparse.Namespace, console: Console) -> Parts:
-    from torchls.data.internal import PreparedRatings
-
     if args.patience is not None and args.valid_fraction == 0:
         raise UsageError("--patience needs validation ratings, which --valid-fraction 0 rules out")
     # The small files come first, so that a mistake in them does not wait for the large one.
@@ -50,7 +49,7 @@ def read_parts(args: argparse.Namespace, console: Console) -> Parts:
     total = len(train)
 
     # A split is held in memory, where a prepared file could stream.
-    usual = not isinstance(train, PreparedRatings) and total >= _FEWEST_TO_SPLIT
+    usual = not train.table.is_prepared and total >= _FEWEST_TO_SPLIT
     test_share = _share(args.holdout, wanted=usual or (args.split is not None and test is None))
     train, test = _set_aside(train, test, test_share, args)
     if len(train) < total:
@@ -67,9 +66,10 @@ def having_seen_all(model: "Recommender", parts: Parts) -> "Recommender":
     served = copy.copy(model)
     for part in (parts.valid, parts.test):
         if part is not None and part.user_ids is parts.train.user_ids:
-            users, items = model._align(part)
+            users = model.known_rows("user", part.user_ids)[part.user_rows]
+            items = model.known_rows("item", part.item_ids)[part.item_rows]
             known = (users >= 0) & (items >= 0)  # a seen pair would make the others look trained
-            served._seen = served._seen.plus(users[known], items[known])
+            served.interactions = served.interactions.excluding(users[known], items[known])
     return served
 
 
@@ -89,12 +89,12 @@ def _set_aside(
     if share == 0:
         return train, None
     if args.split == "last":
-        return train.split_last()
+        return train.split_last(keep_ties=args.keep_ties)
     if args.split == "time":
-        return train.split_by_time(share)
+        return train.split_by_time(share, keep_ties=args.keep_ties)
     return train.split(share, seed=args.seed or 0)
 
 
 def _is_probe(held: "Ratings", train: "Ratings") -> bool:
     """Bare pairs point into rated training data. Beside clicks, they are clicks themselves."""
-    return train._has_values and not held._has_values
+    return train.table.has_values and not held.table.has_values

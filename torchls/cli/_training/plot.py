@@ -19,7 +19,7 @@ def check_can_plot(path: str) -> None:
 
 
 def plot_history(history: Sequence[Mapping[str, float]], title: str, path: str) -> None:
-    """One panel for each kind of figure, with its training and validation curves."""
+    """One panel for each kind of metric, with its training and validation curves."""
     from matplotlib.figure import Figure
     from matplotlib.ticker import MaxNLocator
 

@@ -2,6 +2,8 @@
 
 import argparse
 import dataclasses
+import warnings
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import torchls
@@ -19,9 +21,10 @@ from torchls.cli._options import (
     whole,
 )
 from torchls.cli._output import Console, process_number
-from torchls.errors import InputError
+from torchls.errors import DataWarning, InputError
 
 if TYPE_CHECKING:
+    from torchls import Ratings
     from torchls.completion import Trainer
 
 METHODS = {
@@ -34,11 +37,13 @@ METHODS = {
     "ease": "EASE",
 }
 RATING_METHODS = ("als", "sgd", "gibbs")
+_FOR_CLICKS = [method for method in METHODS if method not in RATING_METHODS]
+_FEWEST_TO_TELL = 100  # counts from ratings
 
 AUTO_SETTINGS = (
     Option("goal", str, "what to be best at (auto)", choices=["auto", "ranking", "rating"]),
     Option("effort", str, "how widely to search (auto)", choices=["quick", "normal", "thorough"]),
-    Option("future", bool, "judge by the latest ratings (auto); default: with --split time"),
+    Option("future", bool, "validate on the latest ratings (auto); default: with --split time"),
 )
 SETTINGS = (
     *AUTO_SETTINGS,
@@ -85,12 +90,35 @@ TRAINER_OPTIONS = (
 
 
 def method_name(args: argparse.Namespace) -> str:
-    return args.method or ("auto" if given(args, AUTO_SETTINGS) else "als")
+    """By default ALS, unless the settings are those of a method for implicit feedback."""
+    fallback = "auto" if given(args, AUTO_SETTINGS) else "als"
+    return args.method or _first_with_settings(args, ["als", *_FOR_CLICKS]) or fallback
 
 
 def method_for_clicks(args: argparse.Namespace) -> str:
     """Auto, unless a setting was given that it would choose itself."""
-    return "auto" if set(given(args, SETTINGS)) <= setting_names("auto") else "implicit"
+    return _first_with_settings(args, _FOR_CLICKS) or "implicit"
+
+
+def settled_method(args: argparse.Namespace, train: "Ratings") -> str:
+    """The method, now that the data are known. Star ratings train as clicks only by --method."""
+    from torchls.completion.auto import infer_goal
+
+    method = method_name(args)
+    if args.method is not None or method == "auto":
+        return method
+    if not train.table.has_values:
+        return method_for_clicks(args)
+    goal, reason = infer_goal(train)
+    if method == "als" and goal == "ranking" and len(train) >= _FEWEST_TO_TELL:
+        message = f"als predicts ratings, but {reason}; --method auto gives better top-N lists"
+        warnings.warn(message, DataWarning, stacklevel=1)
+    return method if goal == "ranking" else "als"
+
+
+def _first_with_settings(args: argparse.Namespace, methods: Sequence[str]) -> str | None:
+    settings = given(args, SETTINGS).keys()
+    return next((each for each in methods if settings <= setting_names(each).keys()), None)
 
 
 def make_trainer(args: argparse.Namespace) -> "Trainer":
@@ -100,18 +128,19 @@ def make_trainer(args: argparse.Namespace) -> "Trainer":
     from torchls.kernels import choose
 
     method, settings = method_name(args), given(args, SETTINGS)
+    names = setting_names(method)
     for name in settings:
-        if name not in setting_names(method):
+        if name not in names:
             owners = " and ".join(other for other in METHODS if name in setting_names(other))
             raise UsageError(f"method {method} has no setting {name}, which is for {owners}")
     if method == "auto" and getattr(args, "split", None) == "time":
         settings.setdefault("future", True)
-    if "links" in settings:
-        settings["k"] = settings.pop("links")
     if "dtype" in settings:
         settings["dtype"] = getattr(torch, settings["dtype"])
     try:
-        trainer = getattr(torchls, METHODS[method])(**settings)
+        trainer = getattr(torchls, METHODS[method])(
+            **{names[name]: settings[name] for name in settings}
+        )
     except InputError as error:
         raise UsageError(str(error)) from None
     choose(trainer.backend, trainer.device)
@@ -128,10 +157,12 @@ def read_features(trainer: "Trainer", args: argparse.Namespace) -> dict[str, Any
     return read_feature_files(args)
 
 
-def setting_names(method: str) -> set[str]:
-    """As options have them: -k is the length of a list."""
+def setting_names(method: str) -> dict[str, str]:
+    """The trainer's fields, by the names of their options."""
+    from torchls.completion.settings import FLAG_NAMES
+
     fields = dataclasses.fields(getattr(torchls, METHODS[method]))
-    return {"links" if field.name == "k" else field.name for field in fields}
+    return {FLAG_NAMES.get(field.name, field.name): field.name for field in fields}
 
 
 def training_console(args: argparse.Namespace) -> Console:

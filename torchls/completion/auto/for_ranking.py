@@ -1,4 +1,4 @@
-"""The search for the best recommender of clicks.
+"""The search for the best recommender of implicit feedback.
 
 Settings are found at a low rank, where a fit is cheap, and then corrected as the rank rises.
 """
@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from torchls.completion.auto.scope import Scope
 from torchls.completion.auto.search import Move, Search, along, rounded, scaling
-from torchls.completion.models.parts.neighbors import Rule
+from torchls.completion.models.neighbors import Rule
 from torchls.completion.trainers import EASE, ImplicitALS, ItemKNN
 from torchls.completion.training import Trainer
 from torchls.data import Ratings
@@ -63,11 +63,11 @@ def choose(search: Search, scope: Scope) -> Trainer:
 def _for_all_data(search: Search, scope: Scope, best: ImplicitALS) -> ImplicitALS:
     if len(scope.whole) > 2 * len(scope.sample):  # more data bears a higher rank
         best = _at_rank(best, _highest_rank(scope))
-    # The links' score grows with a user's history, and the judged users had only part of theirs.
+    # The links' score grows with a user's history, and validation users had only part of theirs.
     train, _ = next(iter(search.splits()))
-    kept, whole = train._counts("user"), scope.sample._counts("user")
-    judged = kept < whole
-    share = float(kept[judged].sum() / whole[judged].sum()) if judged.any() else 1.0
+    kept, whole = train.table.counts("user"), scope.sample.table.counts("user")
+    validated = kept < whole
+    share = float(kept[validated].sum() / whole[validated].sum()) if validated.any() else 1.0
     return replace(best, neighbors=rounded(best.neighbors * share))
 
 
@@ -148,7 +148,7 @@ def _highest_rank(scope: Scope) -> int:
 
 
 def _work(ratings: Ratings, rank: int) -> int:
-    """Of an epoch: turning the tables, passes over scattered factors, and two eigenbases."""
+    """Of an epoch: rotating the tables, passes over scattered factors, and two eigenbases."""
     rows = ratings.num_users + ratings.num_items
     return 2 * rows * rank**2 + 40 * len(ratings) * rank + 20 * rank**3
 

@@ -50,7 +50,7 @@ def _best_gibbs(search: Search, scope: Scope, highest_rank: int) -> Gibbs:
         Gibbs(rank=min(_FIRST_RANK, highest_rank)), _TRIAL_SWEEPS[scope.effort.level]
     )
     least_gains = {"row_noise": _ROW_NOISE_GAIN, "histories": _LEAST_GAIN}
-    if scope.whole._times is not None and _TIME_NUMBERS * len(scope.whole) < scope.numbers:
+    if scope.whole.table.has_times and _TIME_NUMBERS * len(scope.whole) < scope.numbers:
         least_gains["time_effects"] = _LEAST_GAIN
     for name, least in least_gains.items():
         setting: dict[str, Any] = {name: True}

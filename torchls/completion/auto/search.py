@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from torchls.completion.models.base.hooks import Goal
+from torchls.completion.ranking.metrics import GOAL_METRICS, Goal
 from torchls.completion.training import Trainer
 from torchls.data import Ratings
 
@@ -20,36 +20,37 @@ _LONGEST_WALK = 6
 
 @dataclass
 class Search:
-    """Judges no trainer twice, so a search that is given earlier figures retraces its steps."""
+    """Evaluates no trainer twice, so a search that is given earlier metrics retraces its steps."""
 
     goal: Goal
     splits: Callable[[], Iterable[Split]]
-    judge: Callable[[Trainer, Ratings, Ratings], float]  # fits the one part, and scores the other
-    figures: dict[str, list[float]] = field(default_factory=dict)  # by trainer, for each split
+    evaluate: Callable[[Trainer, Ratings, Ratings], float]  # fits one part, tests on the other
+    metrics: dict[str, list[float]] = field(default_factory=dict)  # by trainer, for each split
     after_trial: Callable[[], object] = lambda: None
 
     def run(self, trainers: Sequence[Trainer]) -> list[list[float]]:
-        """Each trainer's figure on each split. The splits are asked for one at a time."""
-        new = {repr(each): each for each in trainers if repr(each) not in self.figures}
+        """Each trainer's metric on each split. The splits are asked for one at a time."""
+        new = {repr(each): each for each in trainers if repr(each) not in self.metrics}
         if new:
             by_split = [
-                [self.judge(trainer, *split) for trainer in new.values()] for split in self.splits()
+                [self.evaluate(trainer, *split) for trainer in new.values()]
+                for split in self.splits()
             ]
-            self.figures.update(zip(new, map(list, zip(*by_split, strict=True)), strict=True))
+            self.metrics.update(zip(new, map(list, zip(*by_split, strict=True)), strict=True))
             self.after_trial()
-        return [self.figures[repr(trainer)] for trainer in trainers]
+        return [self.metrics[repr(trainer)] for trainer in trainers]
 
-    def figure(self, trainer: Trainer) -> float:
+    def metric(self, trainer: Trainer) -> float:
         return statistics.fmean(self.run([trainer])[0])
 
     def best(self, trainers: Iterable[Candidate]) -> Candidate:
         """The first of equals."""
-        return (max if self.goal == "ranking" else min)(trainers, key=self.figure)
+        return max(trainers, key=lambda each: GOAL_METRICS[self.goal].sign * self.metric(each))
 
     def gain(self, trainer: Trainer, over: Trainer) -> float:
-        """How much better it is, as a share."""
-        before, now = self.figure(over), self.figure(trainer)
-        return (now - before if self.goal == "ranking" else before - now) / (before or 1)
+        """How much better it is, relative to the other."""
+        before, now = self.metric(over), self.metric(trainer)
+        return GOAL_METRICS[self.goal].sign * (now - before) / (before or 1)
 
     def climb(self, best: Candidate, moves: Iterable[Move], least_gain: float = 0.0) -> Candidate:
         """Take each move, up or else down, for as long as a step gains more than `least_gain`."""

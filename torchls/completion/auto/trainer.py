@@ -14,16 +14,17 @@ from torchls.completion.auto.goal import infer_goal
 from torchls.completion.auto.narration import narrate
 from torchls.completion.auto.scope import EFFORTS, Scope
 from torchls.completion.auto.search import Search
-from torchls.completion.auto.trials import METRIC_NAMES, Trials
+from torchls.completion.auto.trials import Trials
 from torchls.completion.auto.validation import (
     features_of,
+    given_split,
     held_out_splits,
-    judged_on,
     sample_of_users,
 )
 from torchls.completion.loading import restored_trainer
 from torchls.completion.models import Recommender
-from torchls.completion.models.base.hooks import Goal
+from torchls.completion.ranking.metrics import GOAL_METRICS, Goal
+from torchls.completion.settings import as_flags, shared_settings, stored_trainer
 from torchls.completion.training.checkpoint import SearchLog
 from torchls.completion.training.trainer import Job, Trainer
 from torchls.data.internal import for_training
@@ -37,14 +38,14 @@ class Auto(Trainer[Recommender]):
     """Searches models and settings on part of the ratings, then trains the best on all of them.
 
     The model's `recipe` is the trainer that was chosen. `fit` prints it, and the goal, unless
-    `progress` is False. Given `valid`, the search judges by that instead of holding ratings out.
+    `progress` is False. Given `valid`, the search validates on that instead of holding ratings out.
     A checkpoint resumes the search as well as the last fit.
 
     Args:
         goal: "ranking" for the best top-N lists, or "rating" for the least error. "auto" is
             ranking for data without values or with counts, and rating otherwise.
         effort: "quick", "normal" or "thorough": how widely to search, and how large a model to try.
-        future: The model is to predict what comes after these ratings, so judge by the latest.
+        future: The model is to predict what comes after these ratings, so validate on the latest.
 
     Example:
         >>> clicks = torchls.Ratings(["ann", "ann", "bob"], [1, 2, 1])
@@ -75,13 +76,13 @@ class Auto(Trainer[Recommender]):
         goal = self._goal_of(job)
         job = job.counted() if goal == "ranking" else job  # or a pair could be in both parts
         if "choice" not in log.entries:  # once made, it stands, even if a later release resumes
-            log.entries["choice"] = self._choose(job, goal, log)._stored()
+            log.entries["choice"] = stored_trainer(self._choose(job, goal, log))
         chosen = restored_trainer(**log.entries["choice"])
         recipe = dataclasses.replace(chosen, seed=int(self.seed), dtype=self.dtype)
         self._say(f"Chose {recipe!r}", job)
-        self._say(f"As flags: {recipe._as_flags()}", job)
-        trainer = dataclasses.replace(recipe, **self._shared_settings())
-        model = trainer._fit(dataclasses.replace(job, valid=None, marks=log.marks()))
+        self._say(f"As flags: {as_flags(recipe)}", job)
+        trainer = dataclasses.replace(recipe, **shared_settings(self))
+        model = trainer._fit(dataclasses.replace(job, valid=None, search_log=log.as_identity()))
         model.recipe = recipe
         return model
 
@@ -92,7 +93,7 @@ class Auto(Trainer[Recommender]):
         else:
             reason = f"since {reason}"
         if goal == "rating" and not all(
-            each._has_values for each in (job.train, job.valid) if each
+            each.table.has_values for each in (job.train, job.valid) if each
         ):
             raise DataError(
                 "goal 'rating' needs rating values to predict; name the value column, or use "
@@ -107,9 +108,9 @@ class Auto(Trainer[Recommender]):
         if job.valid is None:
             splits = held_out_splits(sample, goal, effort, seed, by_time=self.future)
         else:
-            splits = judged_on(sample, job.valid, goal, effort, seed)
+            splits = given_split(sample, job.valid, goal, effort, seed)
         if not splits:
-            self._say("There are too few ratings to judge by, so the defaults stand.", job)
+            self._say("There are too few ratings to validate on, so the defaults stand.", job)
             return _PLANS[goal].FALLBACK
         if sample is not job.train:
             self._say(
@@ -121,26 +122,25 @@ class Auto(Trainer[Recommender]):
         memory = log.entries.setdefault("memory", int(memory))
         scope = Scope(job.train, sample, effort, memory // self.dtype.itemsize, bool(job.features))
         features = features_of([each for each in (sample, job.valid) if each], job.features)
-        trials = Trials(
-            goal, self._shared_settings() | {"progress": False}, job.resources, features
-        )
-        figures = log.entries.setdefault("figures", {})
+        trials = Trials(goal, shared_settings(self) | {"progress": False}, job.resources, features)
+        metrics = log.entries.setdefault("figures", {})
         shown = self.progress if processes.leads else False
         with tqdm(
             desc="Searching",
-            initial=len(figures),
+            initial=len(metrics),
             unit=" trials",
             disable=None if shown is None else not shown,
         ) as bar:
 
             def after_trial() -> None:
                 log.save()
-                best = (max if goal == "ranking" else min)(map(fmean, figures.values()))
-                bar.set_postfix({METRIC_NAMES[goal]: f"{best:.4f}"}, refresh=False)
+                name, sign = GOAL_METRICS[goal]
+                best = sign * max(sign * fmean(each) for each in metrics.values())
+                bar.set_postfix({name.upper(): f"{best:.4f}"}, refresh=False)
                 bar.update()
 
             splits = [(for_training(train), valid) for train, valid in splits]
-            search = Search(goal, splits.copy, trials.judge, figures, after_trial)
+            search = Search(goal, splits.copy, trials.evaluate, metrics, after_trial)
             return _PLANS[goal].choose(search, scope)
 
     def _say(self, line: str, job: Job) -> None:

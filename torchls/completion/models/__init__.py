@@ -1,16 +1,6 @@
-"""What a fit returns. Importing a kind of model, or a part, here lets `load` find it."""
+"""What `fit` returns: ids, a history of interactions, and scorers whose terms add up."""
 
 from torchls.completion.models.factorization import MatrixFactorization
-from torchls.completion.models.item_to_item import EaseModel, NeighborModel
-from torchls.completion.models.parts.discounts import Discounts
 from torchls.completion.models.recommender import Recommender
-from torchls.completion.models.uses.explanation import Explanation
 
-__all__ = [
-    "Discounts",
-    "EaseModel",
-    "Explanation",
-    "MatrixFactorization",
-    "NeighborModel",
-    "Recommender",
-]
+__all__ = ["MatrixFactorization", "Recommender"]

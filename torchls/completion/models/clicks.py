@@ -1,4 +1,4 @@
-"""Ratings as the matrix X of clicks: a positive value counts with its weight, any other as 0."""
+"""Implicit feedback as a matrix X: a pair's weight if its value is positive, and 0 otherwise."""
 
 from typing import Any
 
@@ -7,17 +7,17 @@ import torch
 from torch import Tensor
 
 from torchls._core.sparse_rows import SparseRows
-from torchls.completion.models.base.seen import Seen
+from torchls.completion.models.history import History
 from torchls.kernels import choose
 from torchls.kernels.neighbors import as_scipy
 
 
-def liked(rows: SparseRows) -> SparseRows:
+def positive(rows: SparseRows) -> SparseRows:
     """With the entries of X as their weights, which are None where all are 1."""
     if len(rows.values) == 0 or rows.values.numpy().min() > 0:
         return rows
-    positive = rows.values > 0
-    return rows._replace(weights=positive * (1.0 if rows.weights is None else rows.weights))
+    weights = 1.0 if rows.weights is None else rows.weights
+    return rows._replace(weights=(rows.values > 0) * weights)
 
 
 def as_sources(baskets: SparseRows, factor: float = 1.0) -> SparseRows:
@@ -28,9 +28,11 @@ def as_sources(baskets: SparseRows, factor: float = 1.0) -> SparseRows:
     return SparseRows(baskets.offsets, baskets.columns, torch.from_numpy(clicks))
 
 
-def inverse_power(sizes: Tensor, exponent: float) -> Tensor:
-    """In float64; 1 for a size of 0. In torch, the rounding would follow the threads."""
-    return torch.from_numpy(np.where(sizes.numpy() > 0, sizes.double().numpy(), 1) ** -exponent)
+def inverse_power(sizes: Any, exponent: float) -> Any:
+    """size^-exponent, or 1 for a size of 0, of a number or of a CPU tensor in float64."""
+    if isinstance(sizes, Tensor):  # in torch, the rounding would depend on the number of threads
+        return torch.from_numpy(inverse_power(sizes.double().numpy(), exponent))
+    return (sizes + (sizes == 0)) ** -exponent
 
 
 def link_backend(backend: str = "auto", device: torch.device | None = None) -> str:
@@ -39,16 +41,18 @@ def link_backend(backend: str = "auto", device: torch.device | None = None) -> s
     return "torch" if is_asked_for else choose("auto", "cpu")[0]
 
 
-def around_items(seen: Seen, numbers: Tensor, rows: SparseRows) -> tuple[Any, Any]:
-    """SciPy's [these items, their users] and [those users, all items], once the items with these
-    numbers have `rows` in place of their earlier ratings."""
+def around_items(history: History, indices: Tensor, rows: SparseRows) -> tuple[Any, Any]:
+    """Two parts of X as SciPy matrices: [these items, their users] and [those users, all items].
+
+    The items at these indices have `rows` in place of their earlier ratings.
+    """
     import scipy.sparse
 
     users, places = rows.columns.unique(return_inverse=True)
-    num_items, count = len(seen.item_counts), len(numbers)
-    own = as_scipy(liked(rows)._replace(columns=places.int()), len(users), torch.float64)
-    earlier = as_scipy(liked(seen.histories(users.long())), num_items, torch.float64)
-    earlier.data = earlier.data * ~np.isin(earlier.indices, numbers.numpy())
-    cells = np.arange(count), numbers.numpy()
+    num_items, count = len(history.item_counts), len(indices)
+    own = as_scipy(positive(rows)._replace(columns=places.int()), len(users), torch.float64)
+    earlier = as_scipy(positive(history.rows(users.long().numpy())), num_items, torch.float64)
+    earlier.data = earlier.data * ~np.isin(earlier.indices, indices.numpy())
+    cells = np.arange(count), indices.numpy()
     placing = scipy.sparse.csr_matrix((np.ones(count), cells), (count, num_items))
     return own, (earlier + own.T @ placing).tocsr()

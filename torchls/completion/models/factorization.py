@@ -1,29 +1,49 @@
 """The model of user and item factors."""
 
 import dataclasses
+from operator import setitem
 from typing import Any, Self, cast
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchls._core.autodiff import full_precision
 from torchls._core.checks import check_flags, check_integer
-from torchls._core.sides import SIDES, Side
-from torchls._core.storage import prefixed, take_prefixed
-from torchls.completion.models.base.files import require
-from torchls.completion.models.factor_hooks import FactorModel, check_factors_fit
+from torchls._core.forks import check_threads
+from torchls._core.memory import total_memory
+from torchls._core.sides import SIDES, Side, ids_of
+from torchls._core.sparse_rows import MAX_ROWS
+from torchls._core.storage import StrPath
+from torchls._core.tensors import take_known
+from torchls.completion.models import files
+from torchls.completion.models.cache import Cache
+from torchls.completion.models.component import lengthened, require
+from torchls.completion.models.factors import Factors
+from torchls.completion.models.features import SideFeatures
+from torchls.completion.models.history import History
 from torchls.completion.models.objective import Objective
-from torchls.completion.models.parts import Pairs, Part, Posterior, SideFeatures, Sizes, TimeEffects
-from torchls.completion.models.recommender import Device, pair_times
-from torchls.data import Ratings
-from torchls.data.internal import Encoding, check_ratings, read_features
+from torchls.completion.models.recommender import Device, Recommender
+from torchls.completion.models.row_solvers import BayesianSolver, ImplicitSolver, RowSolver
+from torchls.completion.models.scorer import ItemLinks, Scorer
+from torchls.completion.models.similarity import unit_factors
+from torchls.completion.models.single_request import SingleRequest
+from torchls.completion.ranking.metrics import Goal
+from torchls.data import Ids, Ratings
+from torchls.data.internal import check_ratings, read_features
 from torchls.errors import DataError, InputError
+from torchls.kernels.rows import Unknowns
+from torchls.kernels.top_k import DenseTerm, Scores, ready_search
+
+MAX_RANK = 4096
 
 _INITIAL_STD = 0.1
 _SCALING = ("mean", "scale", "low", "high")
+_PARAMETERS = {"user_factors", "item_factors", "user_biases", "item_biases"}
+_LARGEST_VALUE = {dtype: torch.finfo(dtype).max ** 0.5 for dtype in (torch.float32, torch.float64)}
 
 
-class MatrixFactorization(FactorModel, kind="factorization"):
+class MatrixFactorization(Recommender):
     """Ratings as `mean + scale * (user_bias + item_bias + user_factor @ item_factor)`.
 
     Calling the model takes row numbers and is differentiable. The other methods take raw ids.
@@ -41,13 +61,20 @@ class MatrixFactorization(FactorModel, kind="factorization"):
         mean, scale: 0-d buffers that restore the ratings' scale.
         low, high: 0-d buffers, the range to which `predict` clips.
 
-    `state_dict` holds the parameters and buffers. `save` adds ids, seen items and history.
-
     Example:
         >>> model = MatrixFactorization(num_users=5, num_items=7, rank=2)
         >>> model(torch.tensor([0, 4]), torch.tensor([6, 1])).shape
         torch.Size([2])
     """
+
+    user_factors: nn.Parameter
+    item_factors: nn.Parameter
+    user_biases: nn.Parameter | None
+    item_biases: nn.Parameter | None
+    mean: Tensor
+    scale: Tensor
+    low: Tensor
+    high: Tensor
 
     def __init__(
         self,
@@ -64,7 +91,7 @@ class MatrixFactorization(FactorModel, kind="factorization"):
         like = torch.empty(0, device=device, dtype=dtype)
         if not like.is_floating_point():
             raise InputError(f"dtype must be a real floating-point type, not {dtype}")
-        check_factors_fit(num_users, num_items, rank, like.device, like.dtype)
+        _check_factors_fit(num_users, num_items, rank, like.device, like.dtype)
         check_flags(biases=biases, sparse=sparse)
         check_integer("seed", seed, -(2**63), 2**64 - 1)
         super().__init__(num_users, num_items)
@@ -77,8 +104,7 @@ class MatrixFactorization(FactorModel, kind="factorization"):
         self.sparse = sparse
         self._seed = int(seed)
         self._initial_scaling = (0.0, 1.0, -torch.inf, torch.inf)
-        self._objective = Objective()
-        self._parts = {}
+        self.objective = Objective()
         self.reset_parameters()
 
     @classmethod
@@ -103,14 +129,15 @@ class MatrixFactorization(FactorModel, kind="factorization"):
         check_flags(standardize=standardize)
         sizes = ratings.num_users, ratings.num_items, rank
         model = cls(*sizes, biases=biases, sparse=sparse, seed=seed, device=device, dtype=dtype)
-        mean, std, low, high = ratings._summary()
+        mean, std, low, high = ratings.table.summary()
         if max(-low, high) > torch.finfo(model.mean.dtype).max:
             raise DataError(
                 f"ratings from {low:g} to {high:g} overflow {model.mean.dtype}; "
                 "rescale them or use dtype=torch.float64"
             )
         scale = std if standardize and high > low else 1.0
-        model._adopt(ratings)
+        model.user_ids, model.item_ids = ratings.user_ids, ratings.item_ids
+        model.interactions = History.of(ratings)
         model._initial_scaling = (mean if standardize else 0.0, scale, low, high)
         model._adapt_to_ratings()
         return model
@@ -119,6 +146,11 @@ class MatrixFactorization(FactorModel, kind="factorization"):
     def rank(self) -> int:
         """Length of a factor."""
         return self.user_factors.shape[1]
+
+    @property
+    def goal(self) -> Goal:
+        """It is "ranking" for a model of implicit feedback, and "rating" otherwise."""
+        return "ranking" if self.objective.implicit else "rating"
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
@@ -133,7 +165,8 @@ class MatrixFactorization(FactorModel, kind="factorization"):
         for biases in [self.user_biases, self.item_biases]:
             if biases is not None:
                 biases.zero_()
-        self.history, self._parts = [], {}
+        self.history = []
+        self._set_components({})
         self._adapt_to_ratings()
 
     def forward(self, user_rows: Tensor, item_rows: Tensor) -> Tensor:
@@ -144,7 +177,10 @@ class MatrixFactorization(FactorModel, kind="factorization"):
         """
         users = self._look_up(self.user_factors, user_rows)
         products = (users * self._look_up(self.item_factors, item_rows)).sum(dim=-1)
-        return self._rating(products, self._look_up, user_rows, item_rows)
+        for biases, rows in [(self.user_biases, user_rows), (self.item_biases, item_rows)]:
+            if biases is not None:
+                products = products + self._look_up(biases, rows)
+        return torch.addcmul(self.mean, self.scale, products)
 
     @torch.no_grad()
     def predict_std(self, users: Any, items: Any, times: Any = None) -> Tensor:
@@ -152,21 +188,19 @@ class MatrixFactorization(FactorModel, kind="factorization"):
 
         The arguments are those of `predict`.
         """
-        if self._posterior is None:
-            raise InputError("this model has no predictive uncertainty; train it with Gibbs")
-        with self._access:
-            rows = self._paired_rows(users, items)
-            pairs = Pairs(*rows, pair_times(times, len(rows[0])), self._histories)
-            variance = self._posterior.variance(self.user_factors, self.item_factors, pairs)
-            if isinstance(effects := self._parts.get(TimeEffects.name), TimeEffects):
-                variance += effects.variance(pairs)
+        with self._lock:
+            if not isinstance(solver := row_solver(self), BayesianSolver):
+                raise InputError("this model has no predictive uncertainty; train it with Gibbs")
+            pairs = self._pairs(users, items, times)
+            variance = solver.posterior.variance(self.user_factors, self.item_factors, *pairs[:2])
+            if solver.time_effects is not None:
+                variance += solver.time_effects.variance(*pairs)
         return variance.sqrt() * self.scale
 
     @property
     def features(self) -> dict[str, dict[str, str]]:
         """For "user" and "item", if the model has their features: how each column was read."""
-        parts = {side: self._features(side) for side in SIDES}
-        return {side: Encoding(part.rules).readings() for side, part in parts.items() if part}
+        return {side: each.encoding.readings() for side, each in _features(self).items()}
 
     def add_items(self, features: Any) -> Self:
         """Add items that have no ratings yet, in place, and return the model.
@@ -177,75 +211,158 @@ class MatrixFactorization(FactorModel, kind="factorization"):
         Args:
             features: As `item_features` were given to `fit`, with the same columns.
         """
-        return self._add("item", features)
+        return self._add_cold_start("item", features)
 
     def add_users(self, features: Any) -> Self:
         """As `add_items`, for a model that was trained with `user_features`."""
-        return self._add("user", features)
+        return self._add_cold_start("user", features)
 
     def extra_repr(self) -> str:
-        return (
-            f"num_users={self.num_users}, num_items={self.num_items}, rank={self.rank}, "
-            f"biases={self.user_biases is not None}, sparse={self.sparse}"
-        )
+        biases = self.user_biases is not None
+        return f"{super().extra_repr()}, rank={self.rank}, biases={biases}, sparse={self.sparse}"
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_spread" in state:  # the only part in older pickles
-            posterior = state.pop("_spread")
-            state["_parts"] = {} if posterior is None else {posterior.name: posterior}
-        super().__setstate__(state)
+    # Scores.
 
-    @property
-    def _posterior(self) -> Posterior | None:
-        return cast(Posterior | None, self._parts.get(Posterior.name))
+    def _scorers(self) -> list[Scorer]:
+        return [Factors(row_solver(self, self._cache)), *super()._scorers()]
+
+    def _fallback_scores(self) -> Scores:
+        if self.objective.implicit:
+            return super()._fallback_scores()
+        factors, biases, *_ = table_of(self, "item")
+        if biases is None:  # the average user's scores
+            users = int(self.interactions.all_counts("user").count_nonzero()) or self.num_users
+            biases = factors @ (self.user_factors.detach().sum(dim=0) / users)
+        shift, scale = self.mean.item(), self.scale.item()
+        return Scores((1, len(biases)), key_biases=biases, shift=shift, scale=scale)
+
+    @torch.no_grad()
+    def _pair_scores(self, users: Tensor, items: Tensor, times: Tensor | None = None) -> Tensor:
+        found = super()._pair_scores(users, items)
+        if "posterior" in self._modules and isinstance(solver := row_solver(self), BayesianSolver):
+            if (picked := solver.posterior.picked_biases) is not None:
+                found += take_known(picked, users.masked_fill(items >= 0, -1))
+            if solver.time_effects is not None and times is not None:
+                found += solver.time_effects.effects(users, items, times)
+        return torch.addcmul(self.mean, self.scale, found)
+
+    def _clip(self, scores: Tensor) -> Tensor:
+        return scores if self.objective.implicit else scores.clamp_(self.low, self.high)
+
+    def _similarities(self, side: Side, rows: Tensor, plain: bool) -> tuple[Scores, float]:
+        factors, history = table_of(self, side).factors, None if plain else self.interactions
+
+        def keys() -> Tensor:
+            return unit_factors(factors, None if history is None else history.all_counts(side))
+
+        queries = unit_factors(factors.index_select(0, rows.to(factors.device)))
+        term = DenseTerm(queries, self._cache.get(("unit factors", side), factors, keys, history))
+        return Scores((len(rows), len(factors)), (term,)), -torch.inf
+
+    def _single_request(self, allowed: Any, excluded: Any) -> SingleRequest | None:
+        """Its views keep the old tables alive, so no new table can have the same address."""
+        check_threads()
+        is_flat = type(excluded) is list and set(map(type, excluded)) <= {int, str}
+        if allowed is not None or not (excluded is None or is_flat):
+            return None
+        parameters, buffers = self._parameters, self._buffers
+        items = parameters.get("item_factors")
+        if parameters.keys() != _PARAMETERS or items is None or not items.is_cpu:
+            return None  # the tables are on a device, or computed by a parametrization
+        tables = [t for t in (*parameters.values(), *buffers.values()) if t is not None]
+        layout = items.shape, *map(Tensor.data_ptr, tables)
+        state = self.interactions, self.objective, self.item_ids, *self._modules.values(), layout
+        prepared_for, single = self._cache.single_request or (None, None)
+        if state != prepared_for:
+            solver, links, single = row_solver(self, self._cache), super()._scorers(), None
+            is_plain = all(each.is_contiguous() and each.dtype == items.dtype for each in tables)
+            if is_plain and all(isinstance(each, ItemLinks) for each in links):
+                search = ready_search(*solver.tables["item"][:2], self.interactions.trained_items)
+                single = search and SingleRequest(search, solver, cast(Any, links), self.item_ids)
+            self._cache.single_request = state, single
+        return single
+
+    # New rows.
+
+    def _has_embedding(self, side: Side, rows: np.ndarray) -> np.ndarray:
+        (factors, biases, *_), index = table_of(self, side), torch.from_numpy(rows).long()
+        nonzero = take_known(factors, index).any(dim=1)
+        if biases is not None:
+            nonzero |= take_known(biases, index) != 0
+        return nonzero.cpu().numpy()
+
+    def _check_values(self, values: np.ndarray) -> None:
+        if (largest := _LARGEST_VALUE.get(self.user_factors.dtype)) is None:
+            raise InputError(
+                "solving new rows needs a model in float32 or float64; call model.float() first"
+            )
+        if len(values) and float(np.abs(values).max()) > largest:
+            raise DataError("these ratings overflow the model's dtype; give them on its scale")
+
+    def _likely_values(self, users: Tensor, items: Tensor) -> Tensor:
+        if self.objective.implicit:
+            return super()._likely_values(users, items) * (self.objective.log_unit or 1.0)
+        return self._clip(self._pair_scores(users, items.long())).to("cpu", torch.float32)
+
+    def _grow(self, num_users: int, num_items: int) -> None:
+        _check_factors_fit(num_users, num_items, self.rank, self.scale.device, self.scale.dtype)
+        for side, length in zip(SIDES, (num_users, num_items), strict=True):
+            for name in (f"{side}_factors", f"{side}_biases"):
+                if (table := getattr(self, name)) is not None and len(table) < length:
+                    longer = lengthened(table.detach(), length)
+                    setattr(self, name, nn.Parameter(longer, table.requires_grad))
+        super()._grow(num_users, num_items)
 
     @full_precision
     @torch.no_grad()
-    def _add(self, side: Side, source: Any) -> Self:
-        if (part := self._features(side)) is None:
+    def _add_cold_start(self, side: Side, source: Any) -> Self:
+        if (learned := _features(self).get(side)) is None:
             raise InputError(
                 f"this model has no {side} features; train it with {side}_features, or use "
                 f"fold_in to add {side}s from their ratings"
             )
         features = read_features("features", source)
-        centers, guesses = part.apply(features)
-        with self._access.writing():
-            self._add_ids(*(features.ids if each == side else self._ids(each) for each in SIDES))
-            rows = self._ids(side).rows(features.ids)
-            unrated = self._guessed(side, rows)
-            self._set_rows(side, rows[unrated], guesses[unrated])
-            self._attach(cast(SideFeatures, self._features(side)).with_centers(rows, centers))
+        centers, embeddings = learned.embed(features)
+        with self._lock.writing(), self._transaction() as change:
+            add_ids(self, {side: features.ids})
+            rows = ids_of(self, side).rows(features.ids)
+            cold = torch.from_numpy(self._is_cold_start(side, rows.numpy()))
+            change.write(learned.centers, rows, centers)
+            set_rows(self, side, rows[cold], embeddings[cold], change.write)
         return self
 
-    def _stored(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
-        tensors = dict(self.state_dict())
-        info = {"objective": dataclasses.asdict(self._objective), "sparse": self.sparse}
-        for name, part in self._parts.items():
-            own, own_info = part.stored()
-            tensors |= prefixed(name, own)
-            info |= {name: own_info} if own_info else {}
-        return tensors, info
+    # State.
+
+    def _settings(self) -> dict[str, Any]:
+        own = {"objective": dataclasses.asdict(self.objective), "sparse": self.sparse}
+        return super()._settings() | {"model": "factorization"} | own
+
+    def _configure(
+        self, num_users: int, num_items: int, tables: files.Tensors, settings: dict[str, Any]
+    ) -> None:
+        objective = Objective(**settings["objective"])
+        require((num_users, num_items) == (self.num_users, self.num_items), "its ids do not fit")
+        needs_biases = "posterior" in settings["components"]
+        require(self.user_biases is not None or not needs_biases, "it has variances and no biases")
+        super()._configure(num_users, num_items, tables, settings)
+        self.objective = objective
 
     @classmethod
-    def _restored(
-        cls, num_users: int, num_items: int, tensors: dict[str, Tensor], info: dict[str, Any]
-    ) -> Self:
-        parts = {name: take_prefixed(name, tensors) for name in Part.kinds}
-        like = tensors["user_factors"]
-        require(all(each.dtype == like.dtype for each in tensors.values()), "its dtypes are mixed")
-        sizes, biases = (num_users, num_items, like.shape[1]), "user_biases" in tensors
-        model = cls(
-            *sizes, biases=biases, sparse=bool(info["sparse"]), device="meta", dtype=like.dtype
+    def _from_tables(
+        cls, num_users: int, num_items: int, tables: files.Tensors, settings: dict[str, Any]
+    ) -> Recommender:
+        like = tables["user_factors"]
+        floats = {each.dtype for each in tables.values() if each.is_floating_point()}
+        require(floats == {like.dtype}, "its dtypes are mixed")
+        options: Any = {"biases": "user_biases" in tables, "sparse": bool(settings["sparse"])}
+        model = MatrixFactorization(
+            num_users, num_items, like.shape[1], **options, device="meta", dtype=like.dtype
         )
-        model.load_state_dict(tensors, assign=True)  # checks the names and shapes
-        mean, scale, low, high = (float(tensors[name]) for name in _SCALING)
+        model._configure(num_users, num_items, tables, settings)
+        model.load_state_dict(tables, assign=True)  # checks the names and shapes
+        mean, scale, low, high = (float(tables[name]) for name in _SCALING)
         require(scale > 0 and low <= high, "its scale or range is impossible")
         model._initial_scaling = mean, scale, low, high
-        model._objective = Objective(**info["objective"])
-        for name, own in parts.items():
-            if own or name in info:
-                kind = Part.kinds[name]
-                model._attach(kind.restored(Sizes(*sizes, biases), own, info.get(name, {})))
         return model
 
     @torch.no_grad()
@@ -254,10 +371,11 @@ class MatrixFactorization(FactorModel, kind="factorization"):
         buffers = [self.mean, self.scale, self.low, self.high]
         for buffer, value in zip(buffers, self._initial_scaling, strict=True):
             buffer.fill_(value)
-        if self._seen.offsets[-1]:
-            device = self.user_factors.device
-            self.user_factors.masked_fill_((self._seen.user_counts == 0).to(device)[:, None], 0)
-            self.item_factors.masked_fill_((self._seen.item_counts == 0).to(device)[:, None], 0)
+        if self.interactions.trained_items.any():
+            for side in SIDES:
+                factors = table_of(self, side).factors
+                unrated = self.interactions.all_counts(side) == 0
+                factors.masked_fill_(unrated.to(factors.device)[:, None], 0)
 
     def _look_up(self, table: Tensor, rows: Tensor) -> Tensor:
         if not self.sparse:  # on CPUs its backward is quicker than an embedding's
@@ -265,3 +383,73 @@ class MatrixFactorization(FactorModel, kind="factorization"):
         if table.dim() == 2:
             return nn.functional.embedding(rows, table, sparse=True)
         return table.gather(0, rows.reshape(-1).long(), sparse_grad=True).view(rows.shape)
+
+
+# What trainers and `load` need of a model, beyond what users do.
+
+
+def table_of(model: MatrixFactorization, side: Side) -> Unknowns:
+    """A side's factors and biases, sharing the model's memory."""
+    own: dict[str, Any] = model._parameters  # quicker than getattr, which a parametrization needs
+    names = f"{side}_factors", f"{side}_biases"
+    factors, biases = [own[name] if name in own else getattr(model, name) for name in names]
+    return Unknowns(factors.detach(), None if biases is None else biases.detach())
+
+
+def set_rows(
+    model: MatrixFactorization, side: Side, rows: Any, table: Tensor, write: Any = setitem
+) -> None:
+    """From a table [rows, 1 + rank] that starts with the biases."""
+    factors, biases, *_ = table_of(model, side)
+    write(factors, rows, table[:, 1:].clamp(min=0) if model.objective.nonnegative else table[:, 1:])
+    if biases is not None:
+        write(biases, rows, table[:, 0])
+
+
+def add_ids(model: MatrixFactorization, ids: dict[Side, Ids]) -> None:
+    model._add_ids(ids.get("user", model.user_ids), ids.get("item", model.item_ids))
+
+
+def row_solver(model: MatrixFactorization, cache: Cache | None = None) -> RowSolver:
+    """The one for the model's objective."""
+    parts: dict[str, Any] = model._modules
+    tables, features = {side: table_of(model, side) for side in SIDES}, _features(model)
+    cache = cache or Cache()
+    shared = model.objective, tables, model.mean, model.scale, features, model.interactions, cache
+    if "posterior" in parts:
+        return BayesianSolver(*shared, parts["posterior"], parts.get("time_effects"))
+    if model.objective.implicit:
+        return ImplicitSolver(*shared, parts.get("discounts"))
+    return RowSolver(*shared)
+
+
+def read_model(path: StrPath, restore_recipe: Any) -> Recommender:
+    """On the CPU. `restore_recipe` makes a trainer of what `save` wrote for it."""
+    with files.reading_model(path) as (data, tables, settings):
+        kind = {"factorization": MatrixFactorization, "recommender": Recommender}[settings["model"]]
+        model = kind._from_tables(len(data.user_ids), len(data.item_ids), tables, settings)
+        model.user_ids, model.item_ids, model.interactions = data
+        model.history = [dict(epoch) for epoch in settings["history"]]
+        model.recipe = settings["recipe"] and restore_recipe(**settings["recipe"])
+    return model
+
+
+def _features(model: MatrixFactorization) -> dict[Side, SideFeatures]:
+    children = [each for each in model._modules.values() if isinstance(each, SideFeatures)]
+    return {each.settings["side"]: each for each in children}
+
+
+def _check_factors_fit(
+    num_users: int, num_items: int, rank: int, device: torch.device, dtype: torch.dtype
+) -> None:
+    check_integer("num_users", num_users, 1, MAX_ROWS)
+    check_integer("num_items", num_items, 1, MAX_ROWS)
+    check_integer("rank", rank, 1, MAX_RANK)
+    needed = (int(num_users) + int(num_items)) * int(rank) * dtype.itemsize
+    memory = total_memory(device)
+    if memory is not None and needed > memory:
+        raise InputError(
+            f"factors of rank {rank} for {num_users:,} users and {num_items:,} items need "
+            f"{needed / 1e9:,.1f} GB, and {device} has {memory / 1e9:,.1f} GB of memory; "
+            "lower the rank"
+        )

@@ -81,10 +81,10 @@ def count_features(counts: Tensor, like: Tensor) -> Tensor:
 
 
 def newcomer_shares(counts: Tensor) -> Tensor:
-    """[rows], adding up to 1: how far each row stands for the unknown id of a later rating.
+    """Weights [rows] that sum to 1, under which the rows resemble the unknown id of a later rating.
 
-    That id is either a rare one that the sample missed, and like those that it met once (Good and
-    Turing), or a new one, and like that of any rating.
+    That id is either a rare one that the sample missed, and so like the rows with one rating (the
+    Good-Turing estimate), or a new one, and so like the row of a random rating.
     """
     shares = (counts == 1) + _NEW_SHARE * counts.double()
     return shares / shares.numpy().sum()

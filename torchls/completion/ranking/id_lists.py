@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchls.data import Ids, Ratings
+from torchls.data.internal import find_rows
 from torchls.errors import ShapeError
 
 
@@ -18,18 +19,16 @@ class Pattern(NamedTuple):
     offsets: np.ndarray  # int64
     rows: np.ndarray  # of the ids; -1 where unknown
     values: np.ndarray | None = None
-    weights: np.ndarray | None = None
 
     def keeping(self, kept: np.ndarray) -> "Pattern":
         if kept.all():
             return self
         offsets = np.concatenate([[0], kept.cumsum()])[self.offsets]
-        numbers = (None if part is None else part[kept] for part in self[2:])
-        return Pattern(offsets, self.rows[kept], *numbers)
+        return Pattern(offsets, self.rows[kept], None if self.values is None else self.values[kept])
 
 
 def is_collection(value: Any) -> bool:
-    """As against one id."""
+    """Whether it holds several ids, and is not itself one."""
     if isinstance(value, int | str | bytes):
         return False
     return isinstance(value, Iterable) and getattr(value, "ndim", 1) > 0
@@ -67,7 +66,7 @@ def joined(lists: Sequence[Any]) -> tuple[np.ndarray, list[Any]]:
 
 def of_lists(name: str, lists: Sequence[Any], ids: Ids) -> Pattern:
     offsets, entries = joined(lists)
-    rows = ids._find(entries)
+    rows = find_rows(ids, entries)
     if rows.ndim != 1:
         raise ShapeError(f"{name} is nested too deeply; give lists of ids")
     return Pattern(offsets, rows)
@@ -75,10 +74,9 @@ def of_lists(name: str, lists: Sequence[Any], ids: Ids) -> Pattern:
 
 def of_ratings(ratings: Ratings, ids: Ids) -> Pattern:
     """A list for each of the ratings' users."""
-    grouped = ratings._grouped("user")
+    grouped = ratings.table.grouped("user")
     rows = ids.rows(ratings.item_ids).numpy()[grouped.columns.numpy()]
-    weights = None if grouped.weights is None else grouped.weights.numpy()
-    return Pattern(grouped.offsets.numpy(), rows, grouped.values.numpy(), weights)
+    return Pattern(grouped.offsets.numpy(), rows)
 
 
 def of_sparse(name: str, matrix: Any, ids: Ids) -> Pattern:
@@ -88,5 +86,5 @@ def of_sparse(name: str, matrix: Any, ids: Ids) -> Pattern:
             f"the sparse matrix {name} has shape {list(matrix.shape)}, and needs two dimensions "
             f"with {len(ids):,} columns, one for each of the model's ids in their order"
         )
-    grouped = Ratings.from_sparse(matrix)._grouped("user")
+    grouped = Ratings.from_sparse(matrix).table.grouped("user")
     return Pattern(grouped.offsets.numpy(), grouped.columns.numpy(), grouped.values.numpy())

@@ -2,13 +2,26 @@
 
 import math
 from collections.abc import Callable
+from typing import Literal, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchls._core.checks import check_integer
 from torchls.data import Ids, Ratings
 from torchls.errors import DataError, InputError
+
+Goal = Literal["ranking", "rating"]
+
+
+class Metric(NamedTuple):
+    name: str  # in the result of `evaluate`
+    sign: int  # 1 if more is better, and -1 if less is
+
+
+# What epochs, trainers and hyperparameters are compared by.
+GOAL_METRICS: dict[Goal, Metric] = {"ranking": Metric("ndcg", 1), "rating": Metric("rmse", -1)}
 
 _DEFAULT_K = 10
 _BLOCK = 2**20  # ratings, or places in ranked lists, handled at a time
@@ -17,12 +30,12 @@ _BLOCK = 2**20  # ratings, or places in ranked lists, handled at a time
 def list_length(
     k: int | None, threshold: float | None, ratings: Ratings, only_ranks: bool
 ) -> int | None:
-    """How many recommendations to judge, if any."""
+    """How many recommendations to evaluate, if any."""
     if k is None and only_ranks:
         k = _DEFAULT_K
     if k is None and threshold is not None:
         raise InputError("threshold applies to the ranking metrics; give k as well")
-    if k is None and not ratings._has_values:
+    if k is None and not ratings.table.has_values:
         raise DataError(
             "these ratings have no values to compare predictions with; name the value column, "
             "or give k for the ranking metrics"
@@ -32,12 +45,19 @@ def list_length(
     return k
 
 
-def rating_errors(predict: Callable[[slice], Tensor], values: Tensor) -> dict[str, float]:
-    """RMSE and MAE, summed in float64. `predict` takes a run of the ratings."""
+def rating_errors(
+    predict: Callable[[Tensor, Tensor, Tensor | None], Tensor],
+    users: Tensor,
+    items: Tensor,
+    times: Tensor | None,
+    values: Tensor,
+) -> dict[str, float]:
+    """RMSE and MAE, summed in float64."""
     squared = absolute = 0.0
     for start in range(0, len(values), _BLOCK):
         block = slice(start, start + _BLOCK)
-        errors = predict(block).cpu().double() - values[block]
+        predictions = predict(users[block], items[block], None if times is None else times[block])
+        errors = predictions.cpu().double() - values[block]
         squared += float(errors.square().sum())
         absolute += float(errors.abs().sum())
     return {"rmse": math.sqrt(squared / len(values)), "mae": absolute / len(values)}
@@ -59,11 +79,11 @@ def relevant_ratings(ratings: Ratings, threshold: float | None, only_ranks: bool
 
 
 def ranking_metrics(
-    best: Callable[[Tensor], tuple[Tensor, Tensor]],
     item_ids: Ids,
     ratings: Ratings,
     relevant: Tensor,
     k: int,
+    best: Callable[[np.ndarray], tuple[Tensor, Tensor]],
 ) -> tuple[dict[str, float], int]:
     """Means over the users with a relevant rating, and how many distinct items they were shown.
 
@@ -77,7 +97,7 @@ def ranking_metrics(
     sums = torch.zeros(4, dtype=torch.float64, device="cpu")
     shown = torch.zeros(len(item_ids), dtype=torch.bool, device="cpu")
     for block in torch.arange(len(users), device="cpu").split(max(1, _BLOCK // k)):
-        scores, rows = best(users[block])
+        scores, rows = best(users[block].numpy())
         listed = users[block, None] * stride + rated_items[rows]
         nearest = pairs[torch.searchsorted(pairs, listed).clamp(max=len(pairs) - 1)]
         hits = (nearest == listed) & (scores > -torch.inf)

@@ -75,7 +75,7 @@ class ALS(AlternatingTrainer):
 
     def _new_model(self, train: Ratings, resources: Resources) -> MatrixFactorization:
         model = self._untrained(train, resources, biases=self.biases, standardize=self.standardize)
-        model._objective = self._objective()
+        model.objective = self._objective()
         if self.nonnegative:
             for factors in (model.user_factors, model.item_factors):
                 factors.abs_()

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchls._core.checks import check_choice, check_integer
-from torchls._core.sides import SIDES, Side, other
-from torchls.completion.models.factorization import MatrixFactorization
+from torchls._core.sides import SIDES, Side
+from torchls.completion.models.factorization import MatrixFactorization, row_solver
 from torchls.completion.models.objective import Objective
 from torchls.completion.trainers.factorizing import FactorizingTrainer
 from torchls.completion.trainers.features import FeatureCenters
@@ -18,7 +18,7 @@ from torchls.completion.training.run import Run
 from torchls.completion.training.trainer import Job
 from torchls.completion.training.weights import total_weight
 from torchls.data import Ratings
-from torchls.kernels.rows import RowProblem, Unknowns
+from torchls.kernels.rows import RowProblem
 
 _MAX_CG_STEPS = 10_000
 # An exact solve costs no more than a few CG steps up to this rank. A GPU multiplies more for each
@@ -74,23 +74,22 @@ class AlternatingRun(Run):
     def __init__(self, job: Job, model: MatrixFactorization, cg_steps: int) -> None:
         self._model, self._count, self._cg_steps = model, total_weight(job.train), cg_steps
         self._features = FeatureCenters(job, model)
-        targets = model._objective.targets
+        self._solver = row_solver(model)
         self._half_steps = {
-            side: HalfStep(job.train, side, job.resources, targets) for side in SIDES
+            side: HalfStep(job.train, side, job.resources, self._solver.targets) for side in SIDES
         }
-        self.figure = model._objective.figure
-        self._mean, self._scale = float(model.mean), float(model.scale)  # reading waits for a GPU
+        self.metric = model.objective.metric
 
     def epoch(self, number: int) -> float:
-        self._features.withdraw_guesses()
+        self._features.zero_cold_start_rows()
         for side, half_step in self._half_steps.items():
             coefficients = self._features.coefficients(side, number)
-            problem, unknowns = self._task(side)
+            problem, unknowns = self._problem(side), self._solver.unknowns(side)
             if coefficients is not None:
-                centers = self._features.centers(side, self._turned(coefficients))
+                centers = self._features.centers(side, self._rotated(coefficients))
                 unknowns = unknowns._replace(centers=centers)
             squared_error = half_step.solve(problem, unknowns)
-        return self._model._objective.loss(squared_error / self._count, self._scale)
+        return self._model.objective.loss(squared_error / self._count, self._solver.scaling[1])
 
     def state(self) -> dict[str, Tensor]:
         return super().state() | self._features.state()
@@ -98,11 +97,9 @@ class AlternatingRun(Run):
     def publish(self) -> None:
         self._features.publish()
 
-    def _turned(self, table: Tensor) -> Tensor:
-        """A table [any, 1 + rank] from before `_task`, in the axes that the factors have now."""
+    def _rotated(self, table: Tensor) -> Tensor:
+        """A table [any, 1 + rank] from before `_problem`, in the axes that the factors have now."""
         return table
 
-    def _task(self, side: Side, shared_gram: Tensor | None = None) -> tuple[RowProblem, Unknowns]:
-        model, settings = self._model, (self._mean, self._scale, self._cg_steps, shared_gram)
-        problem = model._objective.problem(side, model._table(other(side)), *settings)
-        return problem, model._table(side)
+    def _problem(self, side: Side) -> RowProblem:
+        return self._solver.problem(side, self._cg_steps)

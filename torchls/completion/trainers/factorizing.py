@@ -6,9 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 
 from torchls._core.checks import check_integer, check_number
-from torchls._core.sides import SIDES
-from torchls.completion.models.factor_hooks import MAX_RANK
-from torchls.completion.models.factorization import MatrixFactorization
+from torchls.completion.models.factorization import MAX_RANK, MatrixFactorization, add_ids
 from torchls.completion.trainers.warm_start import copy_learned
 from torchls.completion.training.epochs import EpochLoop, Stopping
 from torchls.completion.training.resources import Resources
@@ -58,17 +56,10 @@ class FactorizingTrainer(Trainer[MatrixFactorization]):
     def _fit(self, job: Job) -> MatrixFactorization:
         if self.patience is not None and job.valid is None:
             raise InputError("patience needs validation ratings; pass valid, or use tolerance")
-        home, job = (
-            job.resources.device,
-            replace(job, resources=self._suited(job.train, job.resources)),
-        )
+        home = job.resources.device
+        job = replace(job, resources=self._suited(job.train, job.resources))
         model, processes = self._new_model(job.train, job.resources), job.resources.processes
-        model._add_ids(
-            *(
-                job.features[side].ids if side in job.features else model._ids(side)
-                for side in SIDES
-            )
-        )
+        add_ids(model, {side: features.ids for side, features in job.features.items()})
         start = None if job.start is None else copy_learned(job.start, model)
         identity = self._identity(job, start)
         run = self._start(replace(job, resources=job.resources.measured()), model)

@@ -1,4 +1,4 @@
-"""Alternating least squares for clicks and play counts."""
+"""Alternating least squares for implicit feedback, such as clicks and play counts."""
 
 import dataclasses
 import math
@@ -9,18 +9,19 @@ from torch import Tensor
 
 from torchls._core.checks import check_choice, check_number
 from torchls._core.gram import product
-from torchls._core.sides import Side, other
+from torchls._core.sides import Side
+from torchls.completion.models.component import Component
+from torchls.completion.models.discounts import Discounts
 from torchls.completion.models.factorization import MatrixFactorization
+from torchls.completion.models.neighbors import LARGEST_EXPONENT, Neighbors, Rule
 from torchls.completion.models.objective import Objective, user_item_pair
-from torchls.completion.models.parts.discounts import Discounts
-from torchls.completion.models.parts.neighbors import LARGEST_EXPONENT, Neighbors, Rule
 from torchls.completion.trainers.alternating import AlternatingRun, AlternatingTrainer
 from torchls.completion.trainers.rotation import Rotation
 from torchls.completion.training.resources import Resources
 from torchls.completion.training.run import Run
 from torchls.completion.training.trainer import Job
 from torchls.data import Ratings
-from torchls.kernels.rows import RowProblem, Unknowns
+from torchls.kernels.rows import RowProblem
 
 _HIGHEST_PLAIN_RANK = 32  # up to which CG's products with the whole Gram matrix cost little
 
@@ -82,59 +83,53 @@ class ImplicitALS(AlternatingTrainer):
 
     def _new_model(self, train: Ratings, resources: Resources) -> MatrixFactorization:
         model = self._untrained(train, resources, biases=False, standardize=False)
-        model._objective = self._objective()
+        model.objective = self._objective()
         if self.confidence == "log":
-            mean, std, low, _ = train._summary()
+            mean, std, low, _ = train.table.summary()
             typical = mean if low >= 0 else math.hypot(mean, std)
-            model._objective = dataclasses.replace(model._objective, log_unit=typical or 1.0)
+            model.objective = dataclasses.replace(model.objective, log_unit=typical or 1.0)
         return model
 
     def _start(self, job: Job, model: MatrixFactorization) -> Run:
         train, resources, like = job.train, job.resources, model.user_factors.detach()
-        sizes = model.num_users, model.num_items  # with the ids that have only features
+        model.interactions = model.interactions.with_repeats(train)
+        components: dict[str, Component] = {}
         if self.activity or self.popularity:
             exponents = float(self.activity), float(self.popularity)
-            model._attach(Discounts.learn(train, *exponents, like).grown(*sizes))
+            components["discounts"] = Discounts.learn(train, *exponents, like)
         if self.neighbors:
-            links = Neighbors.learn(train, Rule(), resources.backend, like)
-            model._attach(links.weighted(self.neighbors).grown(*sizes))
+            links = Neighbors.learn(train, Rule(), resources.backend, like, self.neighbors)
+            components["neighbors"] = links
+        for name, component in components.items():
+            component.grow(model.num_users, model.num_items)  # for the ids that have only features
+            model.add_module(name, component)
         steps = self._steps(train, resources.device)
-        is_penalized = self.reg_per_rating > 0 or min(model._objective.reg) > 0
+        is_penalized = self.reg_per_rating > 0 or min(model.objective.reg) > 0
         if not (steps and is_penalized and self.rank > _HIGHEST_PLAIN_RANK):
-            return _ImplicitRun(job, model, steps, None)
+            return AlternatingRun(job, model, steps)
         if self.solver == "auto":  # two preconditioned steps gain more than three plain ones
             steps = max(steps - 1, 1)
-        return _ImplicitRun(job, model, steps, Rotation(model, resources))
+        return _RotatedRun(job, model, steps)
 
 
-class _ImplicitRun(AlternatingRun):
-    """At high ranks the model's tables stay turned between epochs, which changes no score."""
+class _RotatedRun(AlternatingRun):
+    """The model's tables stay rotated between epochs, which changes no score."""
 
-    def __init__(
-        self, job: Job, model: MatrixFactorization, cg_steps: int, rotation: Rotation | None
-    ) -> None:
+    def __init__(self, job: Job, model: MatrixFactorization, cg_steps: int) -> None:
         super().__init__(job, model, cg_steps)
-        self._rotation = rotation
+        self._rotation = Rotation(model, job.resources)
 
     def state(self) -> dict[str, Tensor]:
-        return super().state() | ({"rotation": self._rotation.total} if self._rotation else {})
+        return super().state() | {"rotation": self._rotation.total}
 
     def conclude(self) -> None:
-        if self._rotation:
-            self._rotation.undo()
+        self._rotation.undo()
         super().conclude()
 
-    def _turned(self, table: Tensor) -> Tensor:
-        if self._rotation:
-            table[:, 1:] = product(table[:, 1:], self._rotation.last)
+    def _rotated(self, table: Tensor) -> Tensor:
+        table[:, 1:] = product(table[:, 1:], self._rotation.last)
         return table
 
-    def _task(self, side: Side, shared_gram: Tensor | None = None) -> tuple[RowProblem, Unknowns]:
-        rotation, discounts = self._rotation, self._model._parts.get(Discounts.name)
-        problem, unknowns = super()._task(side, rotation.prepare(side) if rotation else None)
-        if rotation:
-            problem = dataclasses.replace(problem, exact_length=rotation.exact_length)
-        if isinstance(discounts, Discounts):
-            problem = dataclasses.replace(problem, column_weights=discounts.weights(other(side)))
-            unknowns = unknowns._replace(row_weights=discounts.weights(side))
-        return problem, unknowns
+    def _problem(self, side: Side) -> RowProblem:
+        problem = self._solver.problem(side, self._cg_steps, self._rotation.prepare(side))
+        return dataclasses.replace(problem, exact_length=self._rotation.exact_length)

@@ -10,9 +10,10 @@ from tqdm import tqdm
 
 from torchls._core.checks import check_number
 from torchls.completion.models import Recommender, clicks
-from torchls.completion.models.item_to_item import EaseModel, NeighborModel
-from torchls.completion.models.item_to_item.ease import as_links, check_links_fit
-from torchls.completion.models.parts.neighbors import Neighbors, Rule
+from torchls.completion.models.ease import Ease, as_links, check_links_fit
+from torchls.completion.models.history import History
+from torchls.completion.models.neighbors import Neighbors, Rule
+from torchls.completion.models.scorer import ItemLinks
 from torchls.completion.training.resources import Resources
 from torchls.completion.training.trainer import Job, Trainer
 from torchls.data import Ratings
@@ -28,18 +29,23 @@ class ItemToItemTrainer(Trainer[Recommender]):
     _needs_values: ClassVar[bool] = False
 
     @abstractmethod
-    def _learn(self, train: Ratings, resources: Resources) -> Recommender: ...
+    def _learn(self, train: Ratings, resources: Resources) -> ItemLinks: ...
 
     def _fit(self, job: Job) -> Recommender:
         if job.resources.processes.count > 1:  # each learns the whole, and all must learn the same
             self._identity(job)
         start, train = time.perf_counter(), job.counted().train
-        model = self._learn(train, job.resources)
-        model._adopt(train)
-        figures = {"epoch": 1, "seconds": time.perf_counter() - start}
+        model, scorer = (
+            Recommender(train.num_users, train.num_items),
+            self._learn(train, job.resources),
+        )
+        model.add_module(type(scorer).__name__.lower(), scorer)
+        model.user_ids, model.item_ids = train.user_ids, train.item_ids
+        model.interactions = History.of(train).with_repeats(train)
+        metrics = {"epoch": 1, "seconds": time.perf_counter() - start}
         if job.valid is not None:
-            figures["valid_ndcg"] = model.evaluate(job.valid)["ndcg"]
-        model.history = [figures]
+            metrics["valid_ndcg"] = model.evaluate(job.valid)["ndcg"]
+        model.history = [metrics]
         return model
 
 
@@ -57,7 +63,7 @@ class ItemKNN(ItemToItemTrainer):
     Args:
         k: How many of its strongest links each item keeps.
         popularity: From 0 to 2. More favours rarer items.
-        activity: From 0 to 2. More gives users with many items less say.
+        activity: From 0 to 2. More gives less weight to users with many items.
 
     Example:
         >>> clicks = Ratings(["ann", "ann", "bob"], ["tea", "milk", "tea"])
@@ -73,25 +79,22 @@ class ItemKNN(ItemToItemTrainer):
         super().__post_init__()
         Rule(self.k, self.popularity, self.activity).check()
 
-    def _as_flags(self) -> str:
-        return super()._as_flags().replace("--k ", "--links ")
-
-    def _learn(self, train: Ratings, resources: Resources) -> Recommender:
+    def _learn(self, train: Ratings, resources: Resources) -> ItemLinks:
         rule = Rule(int(self.k), float(self.popularity), float(self.activity), to_itself=False)
         like = torch.empty(0, dtype=resources.dtype, device=resources.device)
-        return NeighborModel(train.num_users, Neighbors.learn(train, rule, resources.backend, like))
+        return Neighbors.learn(train, rule, resources.backend, like)
 
 
 @dataclass(frozen=True, kw_only=True)
 class EASE(ItemToItemTrainer):
-    """Predicts each item's clicks from all the others' by ridge regression (Steck, 2019).
+    """Predicts each item's column of X from all the others by ridge regression (Steck, 2019).
 
     With X as for `ItemKNN`, the links B minimize |X - XB|^2 + reg |B|^2 with a diagonal of zeros.
     They take items^2 numbers and items^3 / 2 multiplications, so a catalogue that is too large
     for the memory is refused at once.
 
     Args:
-        reg: The penalty, above 0. Data with more clicks for each item wants more.
+        reg: The penalty, above 0. Data with more interactions for each item needs more.
 
     Example:
         >>> clicks = Ratings(["ann", "ann", "bob"], ["tea", "milk", "tea"])
@@ -110,8 +113,8 @@ class EASE(ItemToItemTrainer):
             check_links_fit(job.train.num_items, device, self.dtype)
         return super()._fit(job)
 
-    def _learn(self, train: Ratings, resources: Resources) -> Recommender:
-        by_user, by_item = (clicks.liked(train._grouped(side)) for side in ("user", "item"))
+    def _learn(self, train: Ratings, resources: Resources) -> ItemLinks:
+        by_user, by_item = (clicks.positive(train.table.grouped(side)) for side in ("user", "item"))
         size, ones = train.num_items, torch.ones(train.num_users, dtype=self.dtype, device="cpu")
         matrix = ones.new_zeros(size, size)
         backend = clicks.link_backend(resources.backend, resources.device)
@@ -129,4 +132,4 @@ class EASE(ItemToItemTrainer):
                 f"reg={self.reg:g} is lost in the rounding of these clicks' products; raise it, "
                 "make their weights smaller, or use dtype=torch.float64"
             ) from None
-        return EaseModel(train.num_users, *as_links(matrix), self.reg)
+        return Ease(*as_links(matrix), self.reg)

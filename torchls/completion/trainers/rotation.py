@@ -1,4 +1,4 @@
-"""Turns both tables of factors so that the fixed one's Gram matrix is diagonal.
+"""Rotates both tables of factors so that the fixed one's Gram matrix is diagonal.
 
 No score changes, and a CG step no longer costs rank^2 a row. That work becomes a few large matrix
 products, which run at the processor's full speed.
@@ -10,35 +10,35 @@ import torch
 from torch import Tensor
 
 from torchls._core.sides import SIDES, Side, other
-from torchls.completion.models.factorization import MatrixFactorization
+from torchls.completion.models.factorization import MatrixFactorization, table_of
 from torchls.completion.training.resources import Resources
 from torchls.errors import DivergenceError
 from torchls.kernels.dense import eigh, products_of
 
-_SHARED_RANK = 256  # from here on, turning a row takes longer than sending it to a process
+_SHARED_RANK = 256  # from here on, rotating a row takes longer than sending it to a process
 
 
 class Rotation:
-    """`total` is the product of all turns so far. A row of at most `exact_length` entries will be
-    solved without a start, so it is not turned beforehand."""
+    """`total` is the product of all rotations so far. A row of at most `exact_length` entries is
+    solved exactly, from no starting point, so it is not rotated beforehand."""
 
     def __init__(self, model: MatrixFactorization, resources: Resources) -> None:
-        self._tables = {side: model._table(side).factors for side in SIDES}
+        self._tables = {side: table_of(model, side).factors for side in SIDES}
         self._products, self._processes = products_of(resources.backend), resources.processes
         self.total = torch.eye(model.rank, dtype=resources.dtype, device=resources.device)
         self.last = self.total
-        # Beyond this length, the exact solve costs more than turning the row and CG do.
+        # Beyond this length, the exact solve costs more than rotating the row and CG do.
         is_worth_it = resources.device.type == "cpu" and resources.backend != "triton"
         self.exact_length = 3 * math.isqrt(model.rank) // 2 if is_worth_it else 0
         self._started: dict[Side, Tensor | None] = {
-            side: (model._seen.counts(side) > self.exact_length).nonzero().flatten()
+            side: (model.interactions.all_counts(side) > self.exact_length).nonzero().flatten()
             if self.exact_length
             else None
             for side in SIDES
         }
 
     def prepare(self, side: Side) -> Tensor:
-        """Turn for solving this side, and return the diagonal of the other side's Gram matrix."""
+        """Rotate for solving this side, and return the diagonal of the other side's Gram matrix."""
         gram = self._products.gram(self._tables[other(side)])
         if gram.is_cpu and not gram.diagonal().isfinite().all():
             raise DivergenceError(
@@ -48,7 +48,7 @@ class Rotation:
         for found in (diagonal, basis):  # another processor may find other signs
             self._processes.share(found, 0)
         self.last = basis = basis.contiguous()
-        self._turn(self._tables[other(side)], basis)
+        self._rotate(self._tables[other(side)], basis)
         self._products.multiply(self._tables[side], basis, self._started[side])
         self._products.multiply(self.total, basis)
         # Smaller eigenvalues are rounding noise, which the preconditioner would magnify.
@@ -56,9 +56,9 @@ class Rotation:
 
     def undo(self) -> None:
         for table in self._tables.values():
-            self._turn(table, self.total.T.contiguous())
+            self._rotate(table, self.total.T.contiguous())
 
-    def _turn(self, table: Tensor, basis: Tensor) -> None:
+    def _rotate(self, table: Tensor, basis: Tensor) -> None:
         if len(basis) < _SHARED_RANK:
             return self._products.multiply(table, basis)
         number, count = self._processes.number, self._processes.count

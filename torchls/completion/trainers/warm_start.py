@@ -2,8 +2,8 @@
 
 import zlib
 
-from torchls._core.sides import SIDES
-from torchls.completion.models.factorization import MatrixFactorization
+from torchls._core.sides import SIDES, ids_of
+from torchls.completion.models.factorization import MatrixFactorization, table_of
 from torchls.errors import InputError, NonFiniteError
 
 
@@ -22,9 +22,9 @@ def copy_learned(source: object, model: MatrixFactorization) -> str:
     ratio = float(source.scale / model.scale.to(source.scale.device))
     checksum = 0
     for side in SIDES:
-        old, new = source._table(side), model._table(side)
-        old_rows = source._rows(side, model._ids(side))
-        shared = (old_rows >= 0) & (model._seen.counts(side) > 0)
+        old, new = table_of(source, side), table_of(model, side)
+        old_rows = source.known_rows(side, ids_of(model, side))
+        shared = (old_rows >= 0) & (model.interactions.all_counts(side) > 0)
         old_rows = old_rows[shared]
         new.factors[shared] = old.factors[old_rows].to(new.factors) * ratio**0.5
         if old.biases is not None and new.biases is not None:

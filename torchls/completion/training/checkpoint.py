@@ -50,12 +50,12 @@ class SearchLog:
                 lambda: self._read(path), lambda entries: len(str(entries)), processes
             )
 
-    def marks(self) -> dict[str, Any]:
+    def as_identity(self) -> dict[str, Any]:
         return {_SEARCH: {"identity": self._identity, "entries": self.entries}}
 
     def save(self) -> None:
         if self._path is not None:
-            write_checkpoint(self._path, self.marks(), {}, [])
+            write_checkpoint(self._path, self.as_identity(), {}, [])
 
     def _read(self, path: StrPath) -> dict[str, Any]:
         if not os.path.exists(path):

@@ -13,14 +13,12 @@ from tqdm import tqdm
 
 from torchls._core.storage import StrPath, prefixed
 from torchls.completion.models import Recommender
+from torchls.completion.ranking.metrics import GOAL_METRICS
 from torchls.completion.training.checkpoint import restore_checkpoint, write_checkpoint
 from torchls.completion.training.processes import Processes
 from torchls.completion.training.run import Run
 from torchls.data import Ratings
 from torchls.errors import DivergenceError, StoredFileError
-
-# For each goal, the metric that judges an epoch, and which of its values is the best.
-_JUDGES = {"ranking": ("ndcg", max), "rating": ("rmse", min)}
 
 
 class Stopping(NamedTuple):
@@ -42,8 +40,7 @@ class EpochLoop:
     ) -> None:
         self._model, self._run, self._stopping, self._processes = model, run, stopping, processes
         self._valid = valid
-        self._metric, _ = _JUDGES[model._goal]
-        self._valid_figure = f"valid_{self._metric}"
+        self._metric = GOAL_METRICS[model.goal].name
         self._state = run.state()
         self._best: dict[str, Tensor] = {}
         if stopping.patience is not None:
@@ -73,9 +70,9 @@ class EpochLoop:
             if not history:  # so that even a stop in the first epoch leaves a checkpoint
                 self._save(checkpoint, identity)
             while not self._finished():
-                figures = self._train_epoch()
+                metrics = self._train_epoch()
                 self._save(checkpoint, identity)
-                bar.set_postfix({name: f"{value:.4f}" for name, value in figures.items()}, False)
+                bar.set_postfix({name: f"{value:.4f}" for name, value in metrics.items()}, False)
                 bar.update()
         for name, tensor in self._best.items():
             self._state[name].copy_(tensor)
@@ -84,22 +81,22 @@ class EpochLoop:
     def _train_epoch(self) -> dict[str, float]:
         history = self._model.history
         number, start = len(history) + 1, time.perf_counter()
-        figures = {self._run.figure: self._run.epoch(number)}
+        metrics = {self._run.metric: self._run.epoch(number)}
         seconds = time.perf_counter() - start
-        if not math.isfinite(figures[self._run.figure]):
+        if not math.isfinite(metrics[self._run.metric]):
             raise DivergenceError(
                 f"the loss overflowed in epoch {number}; standardize or rescale the ratings, "
                 "raise the penalty, or use dtype=torch.float64"
             )
         if self._valid is not None:
-            # All processes take the leader's figure, so that they stop together.
-            figure = self._validate(self._valid) if self._processes.leads else 0.0
-            figures[self._valid_figure] = self._processes.gather(figure)[0]
-        history.append({"epoch": number, "seconds": seconds, **figures})
+            # All processes take the leader's metric, so that they stop together.
+            found = self._validate(self._valid) if self._processes.leads else 0.0
+            metrics[f"valid_{self._metric}"] = self._processes.gather(found)[0]
+        history.append({"epoch": number, "seconds": seconds, **metrics})
         if self._best and self._epochs_since_best() == 0:
             for name, tensor in self._state.items():
                 self._best[name].copy_(tensor)
-        return figures
+        return metrics
 
     def _validate(self, valid: Ratings) -> float:
         self._run.publish()
@@ -113,7 +110,7 @@ class EpochLoop:
             return False
         if stopping.patience is not None and self._epochs_since_best() >= stopping.patience:
             return True
-        before, now = (epoch[self._run.figure] for epoch in history[-2:])
+        before, now = (epoch[self._run.metric] for epoch in history[-2:])
         return stopping.tolerance is not None and abs(before - now) <= stopping.tolerance * before
 
     def _epochs_since_best(self) -> int:
@@ -137,9 +134,9 @@ class EpochLoop:
 
 
 def best_epoch(model: Recommender) -> int:
-    """By the validation figures in its history; the first of equals."""
-    metric, best_of = _JUDGES[model._goal]
-    return int(best_of(model.history, key=lambda epoch: epoch[f"valid_{metric}"])["epoch"])
+    """By the validation metrics in its history; the first of equals."""
+    name, sign = GOAL_METRICS[model.goal]
+    return int(max(model.history, key=lambda epoch: sign * epoch[f"valid_{name}"])["epoch"])
 
 
 @contextmanager

@@ -11,17 +11,17 @@ from torchls.completion.models import Recommender
 class Run(ABC):
     """One fit in progress."""
 
-    figure = "train_rmse"  # the name of what `epoch` returns
+    metric = "train_rmse"  # the name of what `epoch` returns
     _model: Recommender
 
     @abstractmethod
     def epoch(self, number: int) -> float:
-        """Train epoch `number`, counted from 1, and return the figure over all processes."""
+        """Train epoch `number`, counted from 1, and return the metric over all processes."""
 
     def state(self) -> dict[str, Tensor]:
         """Every live tensor that later epochs depend on, the same in all processes.
 
-        A checkpoint stores them, and resuming overwrites them in resources. Random numbers are not
+        A checkpoint stores them, and resuming overwrites them in place. Random numbers are not
         among them: each epoch takes its own from `epoch_seed`.
         """
         return {name: values.detach() for name, values in self._model.named_parameters()}

@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import torch
 from torch.utils.data import DataLoader, Dataset
@@ -13,7 +13,6 @@ from torch.utils.data import DataLoader, Dataset
 from torchls._core.sides import Side
 from torchls._core.sparse_rows import SparseRows
 from torchls.data import Ratings
-from torchls.data.internal import PreparedRatings
 
 Loaded = TypeVar("Loaded")
 Placed = TypeVar("Placed")
@@ -23,21 +22,19 @@ class RowSource:
     """One side's sparse rows, in memory or in a prepared file."""
 
     def __init__(self, ratings: Ratings, side: Side) -> None:
-        self._side = side
-        self._prepared = ratings if isinstance(ratings, PreparedRatings) else None
+        self._side, self._table = side, ratings.table
         # Mapping a whole side of a prepared file would check all of it.
-        self._whole = functools.cache(functools.partial(ratings._grouped, side))
-        self.offsets = (
-            self._whole().offsets if self._prepared is None else self._prepared._offsets(side)
-        )
+        self._whole = functools.cache(functools.partial(self._table.grouped, side))
+        is_prepared = self._table.is_prepared
+        self.offsets = self._table.offsets(side) if is_prepared else self._whole().offsets
         self.entry_bytes = sum(part.itemsize for part in self.rows(0, 0)[1:] if part is not None)
 
     def rows(self, start: int, stop: int) -> SparseRows:
         """Some of the rows, in memory of their own; or all of them, as they lie."""
         if stop - start == len(self.offsets) - 1:
             return self._whole()
-        if self._prepared is not None:
-            return self._prepared._read_rows(self._side, start, stop)
+        if self._table.is_prepared:
+            return self._table.read_rows(self._side, start, stop)
         span = slice(int(self.offsets[start]), int(self.offsets[stop]))
         entries = (None if part is None else part[span].clone() for part in self._whole()[1:])
         return SparseRows(self.offsets[start : stop + 1] - span.start, *entries)  # type: ignore[arg-type]
@@ -45,22 +42,12 @@ class RowSource:
     def loader(self, spans: Sequence[tuple[int, int]], device: torch.device) -> DataLoader:
         """Yields the rows from each (start, stop), in pinned memory if they are for a GPU."""
         return DataLoader(
-            _Spans(self, spans),
+            cast(Dataset, spans),
             batch_size=None,
+            collate_fn=lambda span: self.rows(*span),
             pin_memory=device.type == "cuda",
             generator=torch.Generator(),  # or iterating would draw from the global one
         )
-
-
-class _Spans(Dataset[SparseRows]):
-    def __init__(self, source: RowSource, spans: Sequence[tuple[int, int]]) -> None:
-        self._source, self._spans = source, spans
-
-    def __len__(self) -> int:
-        return len(self._spans)
-
-    def __getitem__(self, index: int) -> SparseRows:
-        return self._source.rows(*self._spans[index])
 
 
 def read_ahead(

@@ -11,10 +11,10 @@ import torch
 from torchls._core.autodiff import full_precision
 from torchls._core.checks import check_choice, check_flags, check_number, check_seed
 from torchls._core.memory import byte_count
-from torchls._core.sides import SIDES, Side
+from torchls._core.sides import SIDES, Side, ids_of
 from torchls._core.storage import StrPath
 from torchls.completion.models import Recommender
-from torchls.completion.training.fingerprint import describe, outline
+from torchls.completion.settings import as_json, changed_settings
 from torchls.completion.training.processes import Processes
 from torchls.completion.training.resources import Resources
 from torchls.data import Ratings
@@ -45,7 +45,7 @@ class Job:
     checkpoint: StrPath | None
     start: Recommender | None
     resources: Resources
-    marks: dict[str, Any] = dataclasses.field(default_factory=dict)  # for its checkpoint to keep
+    search_log: dict[str, Any] = dataclasses.field(default_factory=dict)  # for its checkpoint
     given: Ratings | None = None  # `train` before `counted`, which is what a checkpoint names
     features: dict[Side, Features] = dataclasses.field(default_factory=dict)
 
@@ -92,7 +92,7 @@ class Trainer(ABC, Generic[Model]):
         cls.__repr__ = cls.__repr__  # type: ignore[method-assign]  # or dataclass writes its own
 
     def __repr__(self) -> str:
-        settings = (f"{name}={value!r}" for name, value in self._changed_settings().items())
+        settings = (f"{name}={value!r}" for name, value in changed_settings(self).items())
         return f"{type(self).__name__}({', '.join(settings)})"
 
     def __post_init__(self) -> None:
@@ -119,7 +119,7 @@ class Trainer(ABC, Generic[Model]):
 
         Args:
             train: The ratings to learn.
-            valid: Held-out ratings, judged after each epoch into `model.history`.
+            valid: Held-out ratings, evaluated after each epoch into `model.history`.
             checkpoint: A file that is written after each epoch. If it exists, training resumes
                 from it; more `epochs` than before carry it further.
             model: Start from this model's rows, for the ids that it knows. It is not changed.
@@ -139,38 +139,8 @@ class Trainer(ABC, Generic[Model]):
     @abstractmethod
     def _fit(self, job: Job) -> Model: ...
 
-    def _shared_settings(self) -> dict[str, Any]:
-        """Those that every trainer has."""
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(Trainer)}
-
-    def _changed_settings(self) -> dict[str, Any]:
-        """Those that are not at their defaults: a method's own first, and the shared ones last."""
-        shared = self._shared_settings()
-        fields = sorted(dataclasses.fields(self), key=lambda field: field.name in shared)
-        values = ((field, getattr(self, field.name)) for field in fields)
-        return {
-            field.name: str(value) if isinstance(value, torch.device) else value
-            for field, value in values
-            if value != field.default
-        }
-
-    def _stored(self) -> dict[str, Any]:
-        settings = json.loads(json.dumps(self._changed_settings(), default=_plain))
-        return {"method": type(self).__name__, "settings": settings}
-
-    def _as_flags(self) -> str:
-        """What `torchls train` needs to train like this."""
-        flags = ["--method", type(self).__name__.replace("ImplicitALS", "implicit").lower()]
-        for name, value in self._changed_settings().items():
-            name, parts = name.replace("_", "-"), value if isinstance(value, tuple) else [value]
-            if isinstance(value, bool):
-                flags.append(f"--{name}" if value else f"--no-{name}")
-            else:
-                flags += [f"--{name}", ",".join(map(str, parts)).removeprefix("torch.")]
-        return " ".join(flags)
-
     def _identity(self, job: Job, start: str | None = None) -> dict[str, Any]:
-        """What a checkpoint and all processes must share. `start` is the starting model's mark."""
+        """What a checkpoint and all processes must share. `start` is a warm start's checksum."""
         processes = job.resources.processes
         if job.checkpoint is None and processes.count == 1:
             return {}
@@ -178,7 +148,7 @@ class Trainer(ABC, Generic[Model]):
         identity = {
             "method": type(self).__name__,
             "the starting model": start,
-            **job.marks,
+            **job.search_log,
             **{
                 f"the {side} features": job.features[side].checksum()
                 if side in job.features
@@ -189,17 +159,17 @@ class Trainer(ABC, Generic[Model]):
         }
         train = job.train if job.given is None else job.given
         data = {"the training data": train, "the validation data": job.valid}
-        if processes.count > 1:
-            outlines = [outline(each, processes) for each in data.values()]
-            shared = [identity, outlines, getattr(self, "epochs", None), job.checkpoint is None]
-            if not processes.agree(json.dumps(shared, default=_plain)):
-                raise InputError(
-                    "the processes have different ratings or settings; give them all the same, "
-                    "or set distributed=False to train a separate model in each"
-                )
         for name, ratings in data.items():
-            identity[name] = None if ratings is None else describe(ratings, processes)
-        return json.loads(json.dumps(identity, default=_plain))
+            identity[name] = ratings and (
+                f"{len(ratings):,} ratings with checksum {ratings.table.fingerprint()}"
+            )
+        shared = [identity, getattr(self, "epochs", None), job.checkpoint is None]
+        if not processes.agree(json.dumps(as_json(shared))):
+            raise InputError(
+                "the processes have different ratings or settings; give them all the same, "
+                "or set distributed=False to train a separate model in each"
+            )
+        return as_json(identity)
 
     def _resources(self) -> Resources:
         backend, device = choose(self.backend, self.device)
@@ -224,19 +194,14 @@ class Trainer(ABC, Generic[Model]):
                     f"{type(self).__name__} takes no {side}_features; use ALS, ImplicitALS or Gibbs"
                 )
             found[side] = read_features(f"{side}_features", source)
-            found[side].require_overlap(getattr(train, f"{side}_ids"), train._counts(side) > 0)
+            found[side].require_overlap(ids_of(train, side), train.table.counts(side) > 0)
         return found
 
     def _check_ratings(self, train: Ratings, valid: Ratings | None) -> None:
         for name, ratings in {"train": train, "valid": train if valid is None else valid}.items():
             check_ratings(name, ratings)
-            if self._needs_values and not ratings._has_values:
+            if self._needs_values and not ratings.table.has_values:
                 raise DataError(
                     f"{name} has no rating values for {type(self).__name__} to predict; name the "
                     "value column, or use Auto or ImplicitALS (method 'implicit') for clicks"
                 )
-
-
-def _plain(setting: Any) -> Any:
-    """NumPy's numbers and torch's dtypes, as JSON can hold them."""
-    return setting.item() if hasattr(setting, "item") else str(setting)

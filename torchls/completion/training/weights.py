@@ -23,7 +23,7 @@ class RowWeights(NamedTuple):
         counts = torch.zeros(length, dtype=torch.int64, device="cpu")
         sums = counts.double()
         if train.weights is None:
-            own = train._counts(side)
+            own = train.table.counts(side)
             counts[: len(own)] = own
             return cls(counts.double(), counts)
         rows = train.user_rows if side == "user" else train.item_rows

@@ -72,11 +72,11 @@ class Labels:
         return f"list of {len(self.labels):,} labels, separated by {self.separator!r}"
 
     def blocks(self, cells: pa.Array) -> list[Block]:
-        marks = label_marks(as_labels(cells, self.separator), self.labels)
+        indicators = multi_hot(as_labels(cells, self.separator), self.labels)
         if len(self.labels) > _MOST_DENSE_LABELS:
-            return [Block(f"labels of {self.name}", marks)]
-        present = np.diff(marks.indptr)[:, None] > 0
-        return [Block(f"labels of {self.name}", (marks.toarray() - self.shares) * present)]
+            return [Block(f"labels of {self.name}", indicators)]
+        present = np.diff(indicators.indptr)[:, None] > 0
+        return [Block(f"labels of {self.name}", (indicators.toarray() - self.shares) * present)]
 
 
 @dataclass(frozen=True)
@@ -128,7 +128,7 @@ def hats(numbers: np.ndarray, knots: list[float]) -> np.ndarray:
     return np.column_stack([shared, np.isnan(numbers)])
 
 
-def label_marks(cells: list[list[str]], labels: list[str]) -> csr_array:
+def multi_hot(cells: list[list[str]], labels: list[str]) -> csr_array:
     """[cells, labels], with rows of length 1 or 0."""
     place_of = {label: place for place, label in enumerate(labels)}
     places = [[place_of[label] for label in cell if label in place_of] for cell in cells]

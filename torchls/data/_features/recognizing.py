@@ -23,7 +23,7 @@ from torchls.data._features.columns import (
     Labels,
     Number,
     hats,
-    label_marks,
+    multi_hot,
 )
 
 _CODE_NAME = re.compile(r"(?:^|[\W_])(?i:id|code|zip|zipcode|postcode|isbn)\b|[a-z]I[dD]\b")
@@ -107,17 +107,17 @@ def _embedding(name: str, cells: pa.Array) -> Column | None:
 
 
 def _separator(texts: list[str]) -> str | None:
-    """The first mark that is in several cells, and splits them into labels that recur."""
-    for mark in "|;,/ ":
-        if sum(mark in text for text in texts) < len(texts) / 20:
+    """The first separator that is in several cells, and splits them into labels that recur."""
+    for separator in "|;,/ ":
+        if sum(separator in text for text in texts) < len(texts) / 20:
             continue
-        counts = Counter(part.strip() for text in texts for part in text.split(mark))
-        if mark in "/ ":  # these also stand inside labels, such as "New York"
+        counts = Counter(part.strip() for text in texts for part in text.split(separator))
+        if separator in "/ ":  # these also stand inside labels, such as "New York"
             is_separator = len(counts) < min(len(set(texts)), _MOST_WORDS)
         else:
-            is_separator = mark == "|" or _recurring_share(counts) > 0.5
+            is_separator = separator == "|" or _recurring_share(counts) > 0.5
         if is_separator:
-            return mark
+            return separator
     return None
 
 
@@ -132,9 +132,9 @@ def _labels(name: str, cells: pa.Array, separator: str | None) -> Column:
         return Ignored(name, "nearly every id has its own, as with a title")
     least = 2 if len(counts) > _MOST_RARE_LABELS else 1
     labels = sorted(label for label, count in counts.items() if count >= least)
-    marks = label_marks(lists, labels)
-    shares = marks.sum(axis=0) / np.count_nonzero(np.diff(marks.indptr))
-    if len(labels) == 1:  # a mark that some ids have is told only from its gaps
+    indicators = multi_hot(lists, labels)
+    shares = indicators.sum(axis=0) / np.count_nonzero(np.diff(indicators.indptr))
+    if len(labels) == 1:  # a lone label is informative only through its gaps
         shares[:] = 0
     return Labels(name, separator, labels, shares.tolist())
 

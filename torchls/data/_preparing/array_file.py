@@ -11,6 +11,7 @@ import copy
 import json
 import os
 import struct
+import threading
 import weakref
 import zlib
 from collections.abc import Iterable, Iterator
@@ -32,6 +33,7 @@ _PREAMBLE = struct.Struct("<16sIIQQ")
 _ALIGNMENT = 64
 _PAGE = 1 << 20
 _PAGES_CHECKED_AT_OPENING = 16
+_SEEKING = threading.Lock()
 
 
 def is_prepared(path: StrPath) -> bool:
@@ -151,7 +153,7 @@ class ArrayFile:
 
     def _check_unchanged(self, file: BinaryIO) -> None:
         status = os.fstat(file.fileno())
-        if os.pread(file.fileno(), _PREAMBLE.size, 0) != self._preamble:
+        if _read_at(file, head := bytearray(_PREAMBLE.size), 0) == 0 or head != self._preamble:
             raise StoredFileError(
                 f"{self.path} was overwritten or replaced while in use; open it again"
             )
@@ -168,8 +170,8 @@ class ArrayFile:
             if checked[page]:
                 continue
             first = _PREAMBLE.size + page * _PAGE
-            content = os.pread(file.fileno(), min(_PAGE, self._end - first), first)
-            if zlib.crc32(content) != self._checksums[page]:
+            self._fill(content := np.empty(min(_PAGE, self._end - first), np.uint8), file, first)
+            if zlib.crc32(content.data) != self._checksums[page]:
                 raise self._damaged(
                     "was altered or damaged after it was written (a checksum differs)"
                 )
@@ -177,7 +179,7 @@ class ArrayFile:
 
     def _fill(self, room: np.ndarray, file: BinaryIO, offset: int) -> None:
         while len(room):  # one call reads 2 GiB at most
-            if not (count := os.preadv(file.fileno(), [room[: 1 << 30].data], offset)):
+            if not (count := _read_at(file, room[: 1 << 30].data, offset)):
                 raise self._damaged("is truncated")
             room, offset = room[count:], offset + count
 
@@ -196,3 +198,11 @@ class StoredArray:
 
     def __getitem__(self, span: slice) -> np.ndarray:
         return self._file.read(self._name, *span.indices(len(self))[:2])
+
+
+def _read_at(file: Any, room: Any, offset: int) -> int:
+    if hasattr(os, "preadv"):
+        return os.preadv(file.fileno(), [room], offset)
+    with _SEEKING:  # Windows has no such call, and no fork that would share the position
+        file.seek(offset)
+        return file.readinto(room)

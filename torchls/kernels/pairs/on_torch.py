@@ -11,6 +11,7 @@ def multiply(
     users: Tensor, items: Tensor, user_rows: Tensor, item_rows: Tensor, out: Tensor
 ) -> None:
     step = (_CPU_BLOCK if users.is_cpu else _DEVICE_BLOCK) // users.shape[1]
-    blocks = (each.split(step) for each in (out, user_rows, item_rows))
-    for own, left, right in zip(*blocks, strict=True):
+    whole = out, user_rows, item_rows
+    blocks = zip(*(each.split(step) for each in whole), strict=True) if len(out) > step else [whole]
+    for own, left, right in blocks:
         torch.sum(users.index_select(0, left).mul_(items.index_select(0, right)), dim=1, out=own)

@@ -9,8 +9,9 @@ import torch
 
 import torchls
 from tests.completion.catalogue import catalogue, rows_of
-from tests.completion.fits import TRAINERS, assert_identical, pairs
+from tests.completion.fits import TRAINERS, assert_identical, divided, pairs
 from torchls import Ratings
+from torchls.data.internal import select_rows
 from torchls.errors import DataError, InputError, StoredFileError
 
 METHODS = ["als", "als-cg", "implicit", "gibbs"]
@@ -23,7 +24,7 @@ def trainer(method, **settings):
 def ratings_for(method, ratings):
     if method != "implicit":
         return ratings
-    return Ratings(*pairs(ratings._select((ratings.values > 3.7).numpy())))
+    return Ratings(*pairs(select_rows(ratings, (ratings.values > 3.7).numpy())))
 
 
 @functools.cache
@@ -71,7 +72,7 @@ def test_items_added_to_a_saved_model_are_as_if_given_to_fit(method, tmp_path):
 @pytest.mark.parametrize("method", ["als", "gibbs"])
 def test_users_have_features_too_and_embeddings_will_do(method):
     data = catalogue()
-    train, test = data.train._divide(data.train.user_rows.numpy() % 4 == 0)
+    train, test = divided(data.train, data.train.user_rows.numpy() % 4 == 0)
     ages = torch.tensor(data.users["age"])[:, None] * torch.tensor([1.0, -1e6])
     model = trainer(method).fit(train, user_features=(range(200), ages))
     assert model.evaluate(test)["rmse"] < 0.96 * trainer(method).fit(train).evaluate(test)["rmse"]

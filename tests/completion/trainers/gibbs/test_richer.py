@@ -10,10 +10,11 @@ import torch
 
 import torchls
 from tests.completion.catalogue import DAY, EVERYTHING, START, catalogue
-from tests.completion.fits import assert_identical, pairs
+from tests.completion.fits import assert_identical, pairs, tables
 from torchls.completion.trainers.gibbs.cells import Cells
 from torchls.completion.trainers.gibbs.histories import histories_of
 from torchls.completion.trainers.gibbs.row_noise import RowNoise
+from torchls.data.internal import select_rows
 from torchls.errors import DataError, DataWarning, InputError, StoredFileError
 
 
@@ -72,7 +73,7 @@ def test_time_effects_are_found_and_used_by_evaluate():
     assert model.evaluate(test)["rmse"] < 0.9 * with_only().evaluate(test)["rmse"]
     errors = model.predict(*pairs(test), times=test.times) - test.values
     assert model.evaluate(test)["rmse"] == pytest.approx(float(errors.square().mean().sqrt()))
-    spread = model._posterior.drift_variance.sqrt() * model.scale
+    spread = model.posterior.drift_variance.sqrt() * model.scale
     assert spread == pytest.approx(0.5, rel=0.15)
 
 
@@ -161,7 +162,7 @@ def test_a_visitor_is_served_as_if_folded_in():
 
 def test_a_refreshed_user_loses_the_effects_that_the_bias_has_taken_in():
     model, train = copy.deepcopy(with_only("time_effects")), catalogue().train
-    model.fold_in(train._select(train.user_rows.numpy() == 0))
+    model.fold_in(select_rows(train, train.user_rows.numpy() == 0))
     changes = [
         model.predict(user, "new", START + user * DAY) - model.predict(user, "new")
         for user in (0, 1)
@@ -179,7 +180,7 @@ def test_files_copies_and_casts_keep_everything(tmp_path):
     ):
         torch.testing.assert_close(answers(twin), answers(model), rtol=0, atol=0)
     double = copy.deepcopy(model).double()
-    tensors = double._stored()[0].values()
+    tensors = tables(double).values()
     assert {each.dtype for each in tensors if each.is_floating_point()} == {torch.float64}
     torch.testing.assert_close(
         answers(double), answers(model), rtol=0, atol=1e-4, check_dtype=False

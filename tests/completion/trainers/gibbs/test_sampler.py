@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchls
-from tests.completion.fits import pairs, small_split
+from tests.completion.fits import divided, pairs, small_split
 from torchls._core.sparse_rows import SparseRows
 from torchls.completion.models.prior import Prior
 from torchls.errors import InputError
@@ -44,7 +44,7 @@ def fitted():
 
 def test_the_noise_is_inferred_and_intervals_cover_held_out_ratings(fitted):
     model, _, test = fitted
-    assert model._posterior.noise_variance.sqrt().item() * model.scale == pytest.approx(
+    assert model.posterior.noise_variance.sqrt().item() * model.scale == pytest.approx(
         0.5, rel=0.05
     )
     scores = (model.predict(*pairs(test)) - test.values).abs() / model.predict_std(*pairs(test))
@@ -56,8 +56,8 @@ def test_the_noise_is_inferred_and_intervals_cover_held_out_ratings(fitted):
 def test_less_is_known_with_fewer_ratings(fitted):
     """Beyond the noise, a rating's variance falls steeply with its user's number of ratings."""
     model, train, _ = fitted
-    counts, noise = train._counts("user"), model._posterior.noise_variance * model.scale**2
-    popular = train._counts("item").argsort()[-30:].tolist()
+    counts, noise = train.table.counts("user"), model.posterior.noise_variance * model.scale**2
+    popular = train.table.counts("item").argsort()[-30:].tolist()
     groups = [counts >= 100, (counts >= 20) & (counts < 40), (counts > 0) & (counts < 6)]
     users = [*(group.nonzero()[:20, 0].tolist() for group in groups), [-5]]
     beyond = [
@@ -71,11 +71,11 @@ def test_less_is_known_with_fewer_ratings(fitted):
 
 def test_unknown_items_are_taken_for_typical_ones_and_not_for_the_least_rated():
     made = torchls.data.synthetic_ratings(400, 200, 20_000, rank=2, noise=0.3, stars=False)
-    popularity = made._counts("item").float().log()[made.item_rows]
+    popularity = made.table.counts("item").float().log()[made.item_rows]
     ratings = torchls.Ratings(*pairs(made), made.values + 0.8 * popularity)
-    train, test = ratings._divide(ratings.item_rows.numpy() % 3 == 0)
+    train, test = divided(ratings, ratings.item_rows.numpy() % 3 == 0)
     model = torchls.Gibbs(rank=4, epochs=30).fit(train)
-    least_rated = train.values[train._counts("item")[train.item_rows] < 60].mean()
+    least_rated = train.values[train.table.counts("item")[train.item_rows] < 60].mean()
     assert train.values.mean() - least_rated > 0.5
     assert abs(model.predict(*pairs(test)).mean() - train.values.mean()) < 0.15
 

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from torchls._core.sides import SIDES, Side
-from torchls.completion.models.factorization import MatrixFactorization
+from torchls._core.sides import SIDES, Side, ids_of
+from torchls.completion.models.factorization import MatrixFactorization, table_of
 from torchls.completion.models.prior import as_table
 from torchls.completion.trainers.features.regression import Regression
 from torchls.completion.trainers.features.side import feature_fits
@@ -23,8 +23,8 @@ class FeatureCenters:
         self._regressions: dict[Side, Regression] = {}
         self._rated: dict[Side, Tensor] = {}
         for side, fit in self._fits.items():
-            sizes, counts = RowWeights.of(job.train, side, len(model._ids(side)))
-            objective, rated = model._objective, counts > 0
+            sizes, counts = RowWeights.of(job.train, side, len(ids_of(model, side)))
+            objective, rated = model.objective, counts > 0
             penalties = (
                 objective.reg[SIDES.index(side)] + objective.reg_per_rating * sizes
             ) * rated
@@ -37,15 +37,15 @@ class FeatureCenters:
     def state(self) -> dict[str, Tensor]:
         return {f"{side}_penalties": each.penalties for side, each in self._regressions.items()}
 
-    def withdraw_guesses(self) -> None:
-        """Before an epoch. Implicit feedback would take the guessed rows for disliked by all."""
+    def zero_cold_start_rows(self) -> None:
+        """Before an epoch. Implicit feedback would count those rows as negatives for everyone."""
         for side, rated in self._rated.items():
-            self._model._table(side).factors.mul_(rated)
+            table_of(self._model, side).factors.mul_(rated)
 
     def coefficients(self, side: Side, epoch: int) -> Tensor | None:
         if (regression := self._regressions.get(side)) is None or epoch < _FIRST_EPOCH:
             return None
-        table = as_table(self._model._table(side))
+        table = as_table(table_of(self._model, side))
         if epoch == _FIRST_EPOCH:
             regression.most_likely(table)
         return regression.solved(table).coefficients
@@ -55,5 +55,5 @@ class FeatureCenters:
 
     def publish(self) -> None:
         for side, regression in self._regressions.items():
-            table = as_table(self._model._table(side))
+            table = as_table(table_of(self._model, side))
             self._fits[side].publish(regression.solved(table).coefficients)

@@ -183,7 +183,7 @@ def _substituted(triangles: Tensor, right: np.ndarray, *, upper: bool) -> np.nda
 
 
 def _for_columns(pairs: np.ndarray, width: int) -> np.ndarray:
-    """[any, width], from a figure for the biases and one for the factors."""
+    """[any, width], from a number for the biases and one for the factors."""
     return np.repeat(pairs, [1, width - 1], axis=-1)
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchls._core.sides import Side
-from torchls.completion.models.parts.time_effects import BUCKETS, Level, cell_keys
+from torchls.completion.models.time_effects import BUCKETS, Level, cell_keys
 
 _FIRST_VARIANCE = 0.02
 _IDLE_VARIANCE = 1e-3  # where the data say nothing about it

@@ -7,7 +7,7 @@ from torch import Tensor
 from torchls._core.gram import gram, product
 from torchls._core.sides import Side
 from torchls._core.storage import prefixed
-from torchls.completion.models.factorization import MatrixFactorization
+from torchls.completion.models.factorization import MatrixFactorization, table_of
 from torchls.completion.models.prior import Prior, as_table, count_features, newcomer_shares
 from torchls.completion.trainers.features import FeatureFit, Regression
 from torchls.completion.trainers.gibbs.histories import Histories
@@ -35,7 +35,7 @@ class SideChain:
     ) -> None:
         like, counts = model.scale, weights.counts
         self._features, self._histories = features, histories
-        self.draw = as_table(model._table(side))
+        self.draw = as_table(table_of(model, side))
         self.rated = (counts > 0).to(like).unsqueeze(1)
         self.shares = (counts.double() / counts.sum()).to(like).unsqueeze(1)
         self.newcomer_shares = newcomer_shares(counts).to(like).unsqueeze(1)

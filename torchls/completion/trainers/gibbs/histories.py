@@ -1,8 +1,8 @@
 """Which partners a row has, as features. This is SVD++ (Koren, 2008), on either side.
 
-Of a row's marks at its partners, only the strongest directions are kept. The others are nearly
-independent from row to row, so the rows' own variance stands in for them, and a sweep needs no
-pass over the ratings for its histories.
+A row's indicator vector over its partners is reduced to its leading principal directions. The rest
+is nearly independent from row to row, so the prior's variance absorbs it, and a sweep needs no
+extra pass over the ratings.
 """
 
 from typing import NamedTuple
@@ -18,7 +18,7 @@ from torchls.data import Ratings
 from torchls.kernels.dense import eigh
 
 _DIRECTIONS, _ITERATIONS = 96, 2
-_POPULARITY_POWER = 0.25  # a mark at a popular partner says less
+_POPULARITY_POWER = 0.25  # a popular partner is less informative
 
 
 class Histories(NamedTuple):
@@ -30,7 +30,7 @@ class Histories(NamedTuple):
 
 def histories_of(train: Ratings, seed: int, dtype: torch.dtype) -> dict[Side, Histories]:
     """On the CPU, by subspace iteration."""
-    rows = {side: train._grouped(side) for side in SIDES}
+    rows = {side: train.table.grouped(side) for side in SIDES}
     counts = {side: rows[side].offsets.diff().clamp(min=1).to(dtype)[:, None] for side in SIDES}
     found = {}
     for side in SIDES:

@@ -7,8 +7,8 @@ from torch import Tensor
 from torchls._core.gram import gram
 from torchls._core.sides import Side, other
 from torchls._core.sparse_rows import pattern_product
-from torchls.completion.models.factorization import MatrixFactorization
-from torchls.completion.models.parts import Posterior
+from torchls.completion.models.factorization import MatrixFactorization, set_rows
+from torchls.completion.models.posterior import Posterior
 from torchls.completion.models.prior import draw_variance
 from torchls.completion.trainers.gibbs.averaging import Average, Tables
 from torchls.completion.trainers.gibbs.chain import SideChain
@@ -104,24 +104,27 @@ class GibbsRun(Run):
         shares = {side: chain.newcomer_shares for side, chain in self._chains.items()}
         tables = self._average.recentred(self._average.means, shares)
         for side, means in tables.items():
-            model._set_rows(side, slice(None), means)
+            set_rows(model, side, slice(None), means)
             own, typical_noise = self._chains[side].summarize(means, self._average.variances[side])
             fields |= _of_side(side, own)
             noise_variance *= typical_noise
         if self._typical_weight != 1:
             fields["typical_weight"] = like.new_tensor(self._typical_weight)
         if self._times is not None:
-            model._attach(effects := self._times.effects())
+            model.time_effects = effects = self._times.effects()
             fields["drift_variance"] = torch.stack(
                 [each.variances[0] for each in effects.levels]
             ).sum()
         fields["picked_biases"] = self._picked_biases(tables["item"][:, :1])
         fields["later_ratings"] = like.new_tensor(_LATER_RATINGS)
-        posterior = Posterior(like.new_tensor(noise_variance), **fields)
-        model._attach(posterior.grown(model.num_users, model.num_items))
+        posterior = Posterior(noise_variance=like.new_tensor(noise_variance), **fields)
+        posterior.grow(model.num_users, model.num_items)
+        model.posterior = posterior
         # A bias follows its center as far as its ratings leave it free to.
         freedom = self._average.variances["user"][:, 0] / posterior.user_prior[2, 0]
-        shifts = posterior.returning_shift(model._seen.user_counts) * freedom.clamp(max=1)
+        shifts = posterior.returning_shift(model.interactions.all_counts("user")) * freedom.clamp(
+            max=1
+        )
         assert model.user_biases is not None
         model.user_biases.addcmul_(shifts, self._chains["user"].rated[:, 0])
 
@@ -149,10 +152,10 @@ class GibbsRun(Run):
 
     def _picked_biases(self, item_biases: Tensor) -> Tensor:
         """A user who has picked well-liked items is likely to pick a well-liked unknown one."""
-        seen = self._model._seen
+        rated = self._model.interactions.rows()
         centred = item_biases - gram(self._chains["item"].shares, item_biases)
-        sums = pattern_product(seen.offsets, seen.columns, centred)[:, 0]
-        return sums / (seen.user_counts + _PICKS_PENALTY).to(sums)
+        sums = pattern_product(rated.offsets, rated.columns, centred)[:, 0]
+        return sums / (rated.offsets.diff() + _PICKS_PENALTY).to(sums)
 
 
 def _of_side(side: Side, tensors: dict[str, Tensor]) -> dict[str, Tensor]:

@@ -11,8 +11,7 @@ from torchls._core.sides import SIDES, Side, other
 from torchls._core.sparse_rows import group
 from torchls._core.storage import prefixed
 from torchls.completion.models.factorization import MatrixFactorization
-from torchls.completion.models.parts import TimeEffects
-from torchls.completion.models.parts.time_effects import warn_of_unit
+from torchls.completion.models.time_effects import TimeEffects, warn_of_unit
 from torchls.completion.trainers.gibbs.averaging import Tables
 from torchls.completion.trainers.gibbs.cells import Cells
 from torchls.completion.trainers.gibbs.chain import SideChain
@@ -89,7 +88,7 @@ class TimeChain:
         return {"user": values, "item": values.index_select(0, self._by_item)}
 
     def effects(self) -> TimeEffects:
-        return TimeEffects(
+        return TimeEffects.of(
             [level for cells in self._cells.values() for level in cells.levels(self._model.scale)]
         )
 

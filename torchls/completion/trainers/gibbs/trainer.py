@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from torchls._core.checks import check_flags, check_integer
-from torchls._core.sides import SIDES
+from torchls._core.sides import SIDES, ids_of
 from torchls.completion.models.factorization import MatrixFactorization
 from torchls.completion.trainers.factorizing import FactorizingTrainer
 from torchls.completion.trainers.features import feature_fits
@@ -24,7 +24,7 @@ from torchls.errors import DataError, InputError
 
 @dataclass(frozen=True, kw_only=True)
 class Gibbs(FactorizingTrainer):
-    """Bayesian factorization, which infers its penalties and gives `model.predict_std`.
+    """Bayesian factorization (BPMF), which infers its penalties and gives `model.predict_std`.
 
     An epoch is one sweep: it draws every row from the Gaussian whose mean is ALS's exact row solve,
     then the noise level and each dimension's prior. The model holds the draws' running mean and
@@ -63,7 +63,7 @@ class Gibbs(FactorizingTrainer):
 
     def _check_ratings(self, train: Ratings, valid: Ratings | None) -> None:
         super()._check_ratings(train, valid)
-        if self.time_effects and train._times is None:
+        if self.time_effects and not train.table.has_times:
             raise DataError(
                 "time_effects needs ratings with times; name their column with time, or leave "
                 "time_effects off"
@@ -82,7 +82,7 @@ class Gibbs(FactorizingTrainer):
         train, resources, seed = job.train, job.resources, int(self.seed)
         features = feature_fits(job.features, model)
         histories = histories_of(train, seed, resources.dtype) if self.histories else {}
-        weights = {side: RowWeights.of(train, side, len(model._ids(side))) for side in SIDES}
+        weights = {side: RowWeights.of(train, side, len(ids_of(model, side))) for side in SIDES}
         chains = {
             side: SideChain(
                 side, model, weights[side], features.get(side), histories.get(side), self.row_noise

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchls._core.sides import SIDES, Side
-from torchls.completion.models.factorization import MatrixFactorization
+from torchls.completion.models.factorization import MatrixFactorization, row_solver
 from torchls.completion.training.half_step import HalfStep
 from torchls.completion.training.resources import Resources
 from torchls.completion.training.run import Run
@@ -23,6 +23,7 @@ class DescentRun(Run):
 
     def __init__(self, train: Ratings, model: MatrixFactorization, resources: Resources) -> None:
         self._model, self._count = model, total_weight(train)
+        self._solver = row_solver(model)
         self._half_steps: dict[Side, HalfStep | _DenseHalfStep]
         if (matrix := _complete_matrix(train, model, resources)) is None:
             self._half_steps = {side: HalfStep(train, side, resources) for side in SIDES}
@@ -30,12 +31,11 @@ class DescentRun(Run):
             self._half_steps = {"user": _DenseHalfStep(matrix), "item": _DenseHalfStep(matrix.T)}
 
     def epoch(self, number: int) -> float:
-        model = self._model
         for side, half_step in self._half_steps.items():
             # The first step of conjugate gradients goes down the gradient to the lowest point.
-            problem = dataclasses.replace(model._row_problem(side), cg_steps=1)
-            squared_error = half_step.solve(problem, model._table(side))
-        return model._objective.loss(squared_error / self._count, float(model.scale))
+            problem = dataclasses.replace(self._solver.problem(side), cg_steps=1)
+            squared_error = half_step.solve(problem, self._solver.unknowns(side))
+        return self._model.objective.loss(squared_error / self._count, self._solver.scaling[1])
 
 
 class _DenseHalfStep:

@@ -93,7 +93,7 @@ def _item_blocks(train: Ratings, stripe_ratings: int) -> ItemBlocks:
     # `_cut` counts both ratings and rows against a block, which doubles the number of blocks.
     blocks = max(stripe_ratings / _BLOCK_RATINGS / 2, 1)
     limits = math.ceil(len(train) / blocks), math.ceil(train.num_items / blocks)
-    return ItemBlocks(_cut(row_offsets(train._counts("item")), (0, train.num_items), *limits))
+    return ItemBlocks(_cut(row_offsets(train.table.counts("item")), (0, train.num_items), *limits))
 
 
 def _cut(offsets: Tensor, rows: Span, most_ratings: int, most_rows: int) -> list[Span]:

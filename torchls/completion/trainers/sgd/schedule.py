@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchls._core.sides import SIDES, Side
+from torchls._core.sides import SIDES, Side, ids_of
 from torchls.completion.models.factorization import MatrixFactorization
 from torchls.completion.training.weights import RowWeights
 from torchls.data import Ratings
@@ -23,13 +23,13 @@ class Schedule:
 
     def __init__(self, model: MatrixFactorization, train: Ratings, learning_rate: float) -> None:
         self._model, self.learning_rate = model, float(learning_rate)
-        mean, std, low, high = train._summary()
+        mean, std, low, high = train.table.summary()
         shift, scale = float(model.mean), float(model.scale)
         # Of the values as the model learns them. The loss curves in proportion to their size.
         self.peak = max(high - shift, shift - low) / scale or 1.0
         self._typical = math.hypot(mean - shift, std) / scale or 1.0
         self._spread = std / scale or self._typical
-        weights = {side: RowWeights.of(train, side, len(model._ids(side))) for side in SIDES}
+        weights = {side: RowWeights.of(train, side, len(ids_of(model, side))) for side in SIDES}
         # The steps take weights in units of the typical one, and so do the counts.
         self.typical_weight, self.rated = weights["user"].typical, int(weights["user"].counts.sum())
         self._counts = {
@@ -48,7 +48,7 @@ class Schedule:
 
     def rates(self, side: Side, epoch: int) -> Tensor:
         """Each row's steps and penalties, as `Table.rates` has them."""
-        counts, objective = self._counts[side], self._model._objective
+        counts, objective = self._counts[side], self._model.objective
         first_step = self.learning_rate / self._spread
         step = first_step / (1 + (epoch - 1) / _FACTOR_EPOCHS) / (1 + counts / _FACTOR_RATINGS)
         step.clamp_(max=min(self.longest_step, torch.finfo(step.dtype).max))

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchls._core.sides import Side
 from torchls._core.sparse_rows import row_offsets, shard_bounds
 from torchls._core.tensors import all_finite
-from torchls.completion.models.factorization import MatrixFactorization
+from torchls.completion.models.factorization import MatrixFactorization, table_of
 from torchls.completion.trainers.sgd.batches import BatchFeed
 from torchls.completion.trainers.sgd.schedule import Schedule
 from torchls.completion.training.resources import Resources
@@ -39,7 +39,7 @@ class StochasticRun(Run):
     ) -> None:
         self._model, self._processes, self._schedule = model, resources.processes, schedule
         self._shift, self._scale = float(model.mean), float(model.scale)
-        offsets = row_offsets(train._counts("user"))
+        offsets = row_offsets(train.table.counts("user"))
         self._bounds = shard_bounds(offsets, resources.processes.count)
         start, stop = self._bounds[resources.processes.number :][:2]
         self._own_count = int(offsets[stop] - offsets[start])
@@ -80,7 +80,7 @@ class StochasticRun(Run):
         return rmse * self._scale
 
     def _table(self, side: Side, epoch: int) -> Table:
-        own = self._model._table(side)
+        own = table_of(self._model, side)
         return Table(own.factors, own.biases, self._schedule.rates(side, epoch))
 
     def _merging(

@@ -74,7 +74,7 @@ class SGD(FactorizingTrainer):
 
     def _new_model(self, train: Ratings, resources: Resources) -> MatrixFactorization:
         model = self._untrained(train, resources, biases=self.biases, standardize=self.standardize)
-        model._objective = self._objective()
+        model.objective = self._objective()
         scale = Schedule(model, train, self.learning_rate).initial_scale()
         model.user_factors.mul_(scale)
         model.item_factors.mul_(scale)

@@ -1,1 +1,0 @@
-"""Solves a factorization's rows after training, for a fold-in or for visitors."""

@@ -1,1 +1,0 @@
-"""What is done with a model of any kind, in terms of its hooks."""

@@ -1,0 +1,39 @@
+"""What users get back: ranked lists, and explanations."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class TopItems:
+    """A ranked list for each user or item that was asked about, in the order asked.
+
+    Attributes:
+        items: `items[n]` is a list of at most k raw item ids, best first.
+        scores: `scores[n]` is a CPU tensor of their scores, of the same length.
+    """
+
+    items: list[list[Any]]
+    scores: list[Tensor]
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+
+@dataclass(frozen=True, eq=False)
+class Explanation:
+    """A score, as `baseline` plus a contribution from each of the user's items.
+
+    Attributes:
+        items: At most k of the user's item ids, those that add most first.
+        contributions: A CPU tensor of what each of them adds. The last ones may be negative.
+        score: The unclipped prediction, as `recommend` gives it.
+        baseline: What none of the user's items accounts for, such as the mean and the item's bias.
+    """
+
+    items: list[Any]
+    contributions: Tensor
+    score: float
+    baseline: float
