@@ -9,7 +9,8 @@ import torch
 from tests.data.files import CLEAN, ROWS, events, rows, write
 from torchls.data import Ratings, prepare, read_ratings, synthetic_ratings
 from torchls.data._preparing import array_file
-from torchls.data.internal import PreparedRatings, Table
+from torchls.data._preparing.prepared import PreparedRatings
+from torchls.data._table import Table
 from torchls.errors import InputError, StoredFileError, TorchlsError
 
 FORMAT_1 = Path(__file__).parents[1] / "fixtures" / "format-1.ratings"

@@ -49,10 +49,8 @@ def held_out_splits(
     if by_time:
         past, future = sample.split_by_time(_HELD_SHARES["rating"], keep_ties=False)
         return given_split(past, future, goal, effort, seed)
-    eligible, parts = (
-        _of_validation_users(sample, goal, effort, random),
-        round(1 / _HELD_SHARES[goal]),
-    )
+    eligible = _of_validation_users(sample, goal, effort, random)
+    parts = round(1 / _HELD_SHARES[goal])
     count = min(math.ceil(effort.held_out * parts / eligible.sum()), effort.splits, parts)
     count = count if goal == "ranking" else math.ceil(count / 2)  # errors vary less than lists do
     count = max(min(count, effort.sample // (4 * len(sample))), 1)  # large data is split once

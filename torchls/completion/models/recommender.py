@@ -34,14 +34,7 @@ from torchls.completion.ranking.metrics import Goal
 from torchls.completion.ranking.search import SMALLEST_BLOCK, Best, search_in_blocks, top_items
 from torchls.completion.settings import stored_trainer
 from torchls.data import Ids, Ratings
-from torchls.data.internal import (
-    as_seconds,
-    check_ratings,
-    extend_ids,
-    find_row,
-    find_rows,
-    warn,
-)
+from torchls.data.internal import as_seconds, check_ratings, extend_ids, find_row, find_rows, warn
 from torchls.errors import DataError, InputError, ShapeError
 from torchls.kernels.top_k import Limits, Lists, Scores, SparseTerm, top_k
 

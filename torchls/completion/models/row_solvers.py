@@ -92,9 +92,8 @@ class RowSolver:
         return self._solve(side, *_gathered(self.problem(side), rows), self._centers(side, indices))
 
     def fold_in(self, side: Side, indices: Tensor, rows: SparseRows, change: Transaction) -> None:
-        for table, solved in zip(
-            self.tables[side], self.solve(side, rows, indices)[:2], strict=False
-        ):
+        solution = self.solve(side, rows, indices)
+        for table, solved in zip(self.tables[side][:2], solution[:2], strict=True):
             if table is not None and solved is not None:
                 change.write(table, indices, solved)
 
@@ -213,9 +212,8 @@ class ImplicitSolver(RowSolver):
     def fold_in(self, side: Side, indices: Tensor, rows: SparseRows, change: Transaction) -> None:
         super().fold_in(side, indices, rows, change)
         if self.discounts is not None:
-            change.write(
-                self.discounts.weights(side), indices, self.row_weight(side, row_sums(rows))
-            )
+            weights = self.row_weight(side, row_sums(rows))
+            change.write(self.discounts.weights(side), indices, weights)
 
     def _gram(self, side: Side) -> tuple[Tensor, tuple[Tensor, Tensor] | None]:
         """The side's Gram matrix, and at a high rank its eigenvalues and eigenvectors."""

@@ -75,6 +75,7 @@ class AlternatingRun(Run):
         self._model, self._count, self._cg_steps = model, total_weight(job.train), cg_steps
         self._features = FeatureCenters(job, model)
         self._solver = row_solver(model)
+        _ = self._solver.scaling  # read now, so that no epoch waits for a GPU
         self._half_steps = {
             side: HalfStep(job.train, side, job.resources, self._solver.targets) for side in SIDES
         }

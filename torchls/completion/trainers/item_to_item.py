@@ -35,10 +35,8 @@ class ItemToItemTrainer(Trainer[Recommender]):
         if job.resources.processes.count > 1:  # each learns the whole, and all must learn the same
             self._identity(job)
         start, train = time.perf_counter(), job.counted().train
-        model, scorer = (
-            Recommender(train.num_users, train.num_items),
-            self._learn(train, job.resources),
-        )
+        scorer = self._learn(train, job.resources)
+        model = Recommender(train.num_users, train.num_items)
         model.add_module(type(scorer).__name__.lower(), scorer)
         model.user_ids, model.item_ids = train.user_ids, train.item_ids
         model.interactions = History.of(train).with_repeats(train)

@@ -32,9 +32,7 @@ class HalfStep:
 
         def lay_out(rows: SparseRows) -> RowSolver:
             rows = rows._replace(values=targets(rows.values))
-            return solver_class(resources.backend)(
-                rows, resources.device, resources.dtype, work_bytes
-            )
+            return self._solver_class(rows, resources.device, resources.dtype, work_bytes)
 
         source = RowSource(ratings, side)
         self._offsets = source.offsets
@@ -42,13 +40,11 @@ class HalfStep:
         start, stop = self._bounds[resources.processes.number :][:2]
         shard_bytes = int(source.offsets[stop] - source.offsets[start]) * source.entry_bytes
         self._solvers: Callable[[], Iterable[RowSolver]]
-        if (
-            resources.memory_budget is None or 2 * shard_bytes <= resources.memory_budget
-        ):  # two sides
+        if (budget := resources.memory_budget) is None or 2 * shard_bytes <= budget:  # two sides
             self._spans = [(start, stop)]
             self._solvers = [lay_out(source.rows(start, stop))].copy
         else:
-            entries = resources.memory_budget // (_BLOCKS_IN_BUDGET * source.entry_bytes)
+            entries = budget // (_BLOCKS_IN_BUDGET * source.entry_bytes)
             self._spans = block_spans(source.offsets, start, stop, entries)
             loader = source.loader(self._spans, resources.device)
             self._solvers = functools.partial(read_ahead, loader, lay_out, resources.device)

@@ -43,12 +43,9 @@ class Processes:
             if device.index is None:
                 device = _own_gpu()
             torch.cuda.set_device(device)
-        # torch counts whole milliseconds, and takes 0 for no limit.
-        limit = (
-            None
-            if timeout is None
-            else timedelta(seconds=min(max(float(timeout), 0.001), _LONGEST_WAIT))
-        )
+        limit = None
+        if timeout is not None:  # torch counts whole milliseconds, and takes 0 for no limit
+            limit = timedelta(seconds=min(max(float(timeout), 0.001), _LONGEST_WAIT))
         with _reporting_loss():
             if not dist.is_initialized():
                 dist.init_process_group(_usual_backend(device.type), timeout=limit)

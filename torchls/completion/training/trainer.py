@@ -145,16 +145,12 @@ class Trainer(ABC, Generic[Model]):
         if job.checkpoint is None and processes.count == 1:
             return {}
         names = [field.name for field in dataclasses.fields(self)]
+        checksums = {side: features.checksum() for side, features in job.features.items()}
         identity = {
             "method": type(self).__name__,
             "the starting model": start,
             **job.search_log,
-            **{
-                f"the {side} features": job.features[side].checksum()
-                if side in job.features
-                else None
-                for side in SIDES
-            },
+            **{f"the {side} features": checksums.get(side) for side in SIDES},
             **{name: getattr(self, name) for name in names if name not in _FREE_SETTINGS},
         }
         train = job.train if job.given is None else job.given

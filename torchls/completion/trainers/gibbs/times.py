@@ -28,10 +28,8 @@ class TimeChain:
     """Its ratings are in the order of the users' rows."""
 
     def __init__(self, train: Ratings, model: MatrixFactorization, resources: Resources) -> None:
-        budget, needed = (
-            resources.memory_budget,
-            _NUMBERS_PER_RATING * resources.dtype.itemsize * len(train),
-        )
+        budget = resources.memory_budget
+        needed = _NUMBERS_PER_RATING * resources.dtype.itemsize * len(train)
         self._like = model.scale.cpu() if budget is not None and needed > budget else model.scale
         self._native, self._model, device = resources.backend == "native", model, self._like.device
         self._mean, self._scale = float(model.mean), float(model.scale)
