@@ -23,7 +23,7 @@ from torchls.data._ratings import (
     without_unused_ids,
 )
 from torchls.data._reading.functions import read_timed_pairs
-from torchls.data._repeats import merge_repeats
+from torchls.data._repeats import among_pairs, merge_repeats
 from torchls.data._report import warn
 
 __all__ = [
@@ -31,6 +31,7 @@ __all__ = [
     "Encoding",
     "FeatureMatrix",
     "Features",
+    "among_pairs",
     "as_counts",
     "as_seconds",
     "as_values",

@@ -8,7 +8,7 @@ import torch
 
 from torchls._core.sides import Side, other
 from torchls._core.sparse_rows import SparseRows
-from torchls.data.internal import merge_repeats
+from torchls.data.internal import among_pairs, merge_repeats
 
 Columns = dict[str, np.ndarray]
 
@@ -52,10 +52,7 @@ class Events:
         return self.rows("user").astype(np.int64) << 32 | self.rows("item")
 
     def shares_pair_with(self, others: "Events") -> np.ndarray:
-        if not (self and others):
-            return np.zeros(len(self), bool)
-        own, theirs = self.pairs(), np.sort(others.pairs())
-        return theirs[theirs[:-1].searchsorted(own)] == own
+        return among_pairs(self.columns, others.columns)
 
     def without_pairs_of(self, others: "Events") -> "Events":
         return self[~self.shares_pair_with(others)] if self else self
