@@ -51,8 +51,6 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _known(model: "Recommender") -> tuple[int, int]:
-    users, items = (
-        model.known_rows("user", model.user_ids),
-        model.known_rows("item", model.item_ids),
-    )
+    users = model.known_rows("user", model.user_ids)
+    items = model.known_rows("item", model.item_ids)
     return int((users >= 0).sum()), int((items >= 0).sum())

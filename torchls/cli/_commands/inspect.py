@@ -65,9 +65,8 @@ def _first_rows(ratings: "Ratings", count: int) -> list[dict[str, Any]]:
     if ratings.weights is not None:
         columns["weight"] = rounded(ratings.weights[:count])
     if ratings.table.has_times:
-        columns["time"] = (
-            ratings.table.columns()["times"][:count].astype("M8[s]").astype(str).tolist()
-        )
+        seconds = ratings.table.columns()["times"][:count]
+        columns["time"] = seconds.astype("M8[s]").astype(str).tolist()
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 

@@ -41,9 +41,8 @@ def run(args: argparse.Namespace) -> None:
         raise UsageError("--std needs a model trained with --method gibbs")
     is_timed = hasattr(model, "time_effects")
     users, items, times = read_timed_pairs(args.pairs, is_timed, **given(args, RATING_OPTIONS))
-    unknown = int(
-        ((model.known_rows("user", users) < 0) | (model.known_rows("item", items) < 0)).sum()
-    )
+    user_rows, item_rows = model.known_rows("user", users), model.known_rows("item", items)
+    unknown = int(((user_rows < 0) | (item_rows < 0)).sum())
     if unknown:
         message = f"{unknown:,} of the {len(users):,} pairs have an unknown user or item"
         warnings.warn(message, DataWarning, stacklevel=1)

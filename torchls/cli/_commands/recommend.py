@@ -46,10 +46,8 @@ def run(args: argparse.Namespace) -> None:
     users = _lists.read_ids(args.users or None, args.users_file)
     model, titles, k = load_model(args), read_titles(args.titles), args.k or DEFAULT_K
     if args.basket is None and args.baskets_file is None:
-        users, baskets = (
-            _lists.query_ids(model, "user", users, "get the generally best items"),
-            None,
-        )
+        users = _lists.query_ids(model, "user", users, "get the generally best items")
+        baskets = None
     else:
         users, baskets, values = _visitors(args, model)
     filters = _lists.Filters(args, model, "item", users)

@@ -83,9 +83,8 @@ def run(args: argparse.Namespace) -> None:
     served = having_seen_all(model, parts)
     _save(served, args, console)  # first, so that nothing after it can lose the training
     if args.plot is not None and not console.silent:
-        plot_history(
-            model.history, method + f", rank {result['rank']}" * bool(result["rank"]), args.plot
-        )
+        title = f"{method}, rank {result['rank']}" if result["rank"] else method
+        plot_history(model.history, title, args.plot)
     result["test"] = None
     if parts.test is not None and not console.silent:
         result["test"] = report_metrics(model, parts.test, args, console)
