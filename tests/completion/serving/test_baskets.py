@@ -181,15 +181,10 @@ def test_repeat_purchases_coverage_and_the_baseline():
         torchls.ImplicitALS(rank=1, epochs=5, reg=0.1).fit(bought),
         Ratings([1, 3], ["tea"] * 2),
     )
-    assert model.evaluate(again, 1)["recall"] == 0
-    assert set(model.evaluate(again, 1)) == {
-        "precision",
-        "recall",
-        "ndcg",
-        "map",
-        "count",
-        "unknown",
-    }
+    with pytest.warns(DataWarning, match="include_seen"):
+        found = model.evaluate(again, 1)
+    assert found["recall"] == 0
+    assert not {"coverage", "popularity_recall"} & found.keys()
     found = model.evaluate(again, 1, include_seen=True, coverage=True, baseline=True)
     assert (found["recall"], found["popularity_recall"], found["coverage"]) == (1, 1, 1 / 3)
     found = model.evaluate(Ratings([1, 3], ["jam"] * 2), 1, coverage=True, baseline=True)

@@ -1,5 +1,6 @@
 """What each user of a model has interacted with, how, and when."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
@@ -13,12 +14,13 @@ from torchls._core.sides import Side
 from torchls._core.sparse_rows import SparseRows, check_pattern
 from torchls._core.storage import take_prefixed
 from torchls.completion.models.event_table import NO_EVENTS, EventTable, Segment, offsets_of, spans
-from torchls.completion.models.events import Events, sparse_rows
+from torchls.completion.models.events import NO_TIME, Events, sparse_rows
 from torchls.data import Ratings
 from torchls.kernels.top_k import Lists
 
 _TABLES = ("ratings", "repeats", "set_aside", "excluded")
 _EMPTY = EventTable()
+_RECENT_SHARE = 0.05  # of the events
 _FLOATS, _INTEGERS = (torch.float16, torch.float32, torch.float64), (torch.int32, torch.int64)
 _DTYPES = {"values": _FLOATS, "weights": _FLOATS, "times": _INTEGERS, "nanoseconds": _INTEGERS}
 
@@ -82,6 +84,30 @@ class History:
     def popularity(self) -> Tensor:
         """Each item's share of the users."""
         return torch.from_numpy(self.item_counts / max(np.count_nonzero(self._user_counts), 1))
+
+    @property
+    def has_times(self) -> bool:
+        return any("times" in segment.columns for segment in self.ratings.segments)
+
+    @lazy
+    def trend(self) -> np.ndarray:
+        """Recent popularity: each item's share of the users, in the latest 5% of the events.
+
+        All-time popularity adds less than one user, which breaks ties and keeps every item with
+        interactions above 0. Without times it is all there is. This reads the whole history.
+        """
+        if not self.has_times:
+            return self.popularity().numpy()
+        users = np.arange(self.num_users)
+        lengths = np.maximum(self.ratings.lengths(users), self.repeats.lengths(users))
+        blocks = [users[first:last] for first, last in spans(offsets_of(lengths))]
+        count = math.ceil(_RECENT_SHARE * lengths.sum())
+        start = _least_of_largest((_moments(self.events(block)) for block in blocks), count)
+        counts = self.item_counts / (self.item_counts.max() + 1)
+        for events in map(self.events, blocks):
+            recent = _bare(events)[_moments(events) >= start].distinct_pairs()
+            np.add.at(counts, recent.rows("item"), 1.0)
+        return counts / max(np.count_nonzero(self._user_counts), 1)
 
     def rows(self, users: np.ndarray | None = None) -> SparseRows:
         """The ratings of these users, in any order, or else of all."""
@@ -204,6 +230,23 @@ class History:
 
 def _bare(events: Events) -> Events:
     return Events({name: events.columns[name] for name in ("user_rows", "item_rows")})
+
+
+def _moments(events: Events) -> np.ndarray:
+    """Seconds in float64. An event that came without a time was added last, so it is the latest."""
+    times = events.columns.get("times", np.full(len(events), NO_TIME))
+    return np.where(times == NO_TIME, np.inf, times + 1e-9 * events.columns.get("nanoseconds", 0))
+
+
+def _least_of_largest(blocks: Iterator[np.ndarray], count: int) -> float:
+    """The `count`-th largest of all their entries, without holding them all."""
+    largest, least = np.zeros(0), -np.inf
+    for block in blocks:
+        largest = np.append(largest, block[block > least])
+        if len(largest) >= count > 0:
+            largest = np.partition(largest, -count)[-count:]
+            least = largest[0]
+    return least
 
 
 def _checked_table(name: str, tensors: dict[str, Tensor], shape: tuple[int, int]) -> EventTable:

@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from torchls._core.sides import SIDES
 from torchls._core.sparse_rows import SparseRows, take_rows
+from torchls.completion.models.events import Events
 from torchls.completion.models.history import History
 from torchls.kernels.top_k import Lists
 
@@ -23,6 +25,14 @@ class Users(NamedTuple):
 
     def interactions(self) -> SparseRows:
         return self.history.rows(self.rows)
+
+    def event_counts(self) -> SparseRows:
+        """How many events each user has with each item, in float64."""
+        users, places = np.unique(self.rows, return_inverse=True)
+        events = self.history.events(users)
+        pairs = {f"{side}_rows": events.rows(side) for side in SIDES}
+        counts = Events(pairs | {"values": np.ones(len(events))}).summed()
+        return take_rows(counts.grouped("user", users), torch.from_numpy(places))
 
     def seen(self) -> tuple[Lists, ...]:
         return self.history.seen(self.rows)
@@ -44,6 +54,10 @@ class Baskets(NamedTuple):
 
     def interactions(self) -> SparseRows:
         return self.rows
+
+    def event_counts(self) -> SparseRows:
+        """A basket has no events, so its values stand for them."""
+        return self.rows._replace(values=self.rows.values.double(), weights=None)
 
     def seen(self) -> tuple[Lists, ...]:
         offsets = self.rows.offsets.numpy()

@@ -19,6 +19,7 @@ from torchls._core.storage import StrPath, prefixed, take_prefixed
 from torchls.completion.models import baskets as basket_forms
 from torchls.completion.models import files, released
 from torchls.completion.models import fold_in as steps
+from torchls.completion.models.baselines import Baseline, baselines
 from torchls.completion.models.cache import Cache
 from torchls.completion.models.component import Component, own_state, require
 from torchls.completion.models.events import Events
@@ -29,8 +30,8 @@ from torchls.completion.models.similarity import unit_indicators
 from torchls.completion.models.single_request import Request, SingleRequest
 from torchls.completion.ranking import Explanation, TopItems, metrics
 from torchls.completion.ranking.filters import QueryIds, with_filters
-from torchls.completion.ranking.id_lists import flat
-from torchls.completion.ranking.metrics import Goal
+from torchls.completion.ranking.id_lists import as_list, flat
+from torchls.completion.ranking.metrics import Goal, RelevantPairs
 from torchls.completion.ranking.search import SMALLEST_BLOCK, Best, search_in_blocks, top_items
 from torchls.completion.settings import stored_trainer
 from torchls.data import Ids, Ratings
@@ -115,14 +116,14 @@ class Recommender(nn.Module):
         users = flat(users)
         with self._lock:
             if len(users) == 1 and (single := self._single_request(allowed, excluded)):
-                request = Request(int(k), include_seen, excluded)
+                request = Request(int(k), include_seen, excluded, as_list(users))
                 if top := single.for_user(find_row(self.user_ids, users[0]), request):
                     return top
             queries = Users(self._find("user", users), self.interactions)
             asked = QueryIds("user", users, self.user_ids)
             limits = self._limits(queries, include_seen)
             limits = with_filters(limits, allowed, excluded, asked, self.item_ids)
-            return top_items(self.item_ids, *self._best_items(queries, limits, k))
+            return top_items(self.item_ids, *self._best_items(queries, limits, k), as_list(users))
 
     def recommend_for(
         self,
@@ -248,6 +249,8 @@ class Recommender(nn.Module):
         k: int | None = None,
         *,
         threshold: float | None = None,
+        allowed: Any = None,
+        excluded: Any = None,
         include_seen: bool = False,
         given: Ratings | None = None,
         coverage: bool = False,
@@ -260,24 +263,35 @@ class Recommender(nn.Module):
             k: Also evaluate each user's k recommendations. An implicit model's default is 10.
             threshold: Ratings this high or higher are the relevant ones. By default all are, or
                 all positive ones for an implicit model.
+            allowed, excluded: As for `recommend`, whose users are here `ratings.user_ids`. A
+                relevant item that they rule out is a miss.
             include_seen: Let the lists hold seen items, so that repeat purchases can be hits.
             given: Serve each user as a visitor, from their ratings in here alone.
             coverage: Add `coverage`, the share of the known items that are in some list.
-            baseline: Add `popularity_ndcg` and so on, for lists of the most rated items.
+            baseline: Add `popularity_ndcg` and so on, for lists of the most rated items. If the
+                model was trained with times, also `recent_popularity_*`, for the items with the
+                most users in the latest 5% of the events. With `include_seen`, also
+                `most_bought_*`, for lists that start with the user's own most frequent items.
 
         Returns:
-            `count` of ratings, and how many had an `unknown` user or item (they are scored too);
-            `rmse` and `mae`, except for an implicit model or ratings without values; and with k,
-            `precision`, `recall`, `ndcg` and `map`, averaged over the users who have a relevant
-            rating. Precision is hits / k. NDCG and MAP are 1 for a list that starts with all the
-            hits it could hold.
+            `count` of ratings, and how many had an `unknown` user or item (they are scored too),
+            or each apart as `unknown_users` and `unknown_items`. `rmse` and `mae`, except for an
+            implicit model or ratings without values.
+
+            With k: `precision`, `recall`, `ndcg`, `map`, `hit_rate` and `mrr`, averaged over the
+            `users` who have a relevant rating, each with a 95% interval such as `ndcg_low` to
+            `ndcg_high`. Precision is hits / k. NDCG and MAP are 1 for a list that starts with all
+            the hits it could hold. Of the `relevant` pairs, the model has already `seen` some.
         """
         check_ratings("the data to evaluate on", ratings)
         check_flags(include_seen=include_seen, coverage=coverage, baseline=baseline)
         only_ranks = self.goal == "ranking"
         k = metrics.list_length(k, threshold, ratings, only_ranks)
-        if k is None and (coverage or baseline):
-            raise InputError("coverage and baseline apply to the ranking metrics; give k as well")
+        if k is None and (coverage or baseline or allowed is not None or excluded is not None):
+            raise InputError(
+                "coverage, baseline, allowed and excluded apply to the ranking metrics; give k as "
+                "well"
+            )
         with self._lock:
             queries: Queries  # one for each user of `ratings`
             if given is None:
@@ -291,19 +305,18 @@ class Recommender(nn.Module):
                 predict = partial(self._predict_for, queries)
                 found |= metrics.rating_errors(predict, users, items, times, ratings.values)
             if k is not None:
-                relevant = metrics.relevant_ratings(ratings, threshold, only_ranks)
-                measure = partial(metrics.ranking_metrics, self.item_ids, ratings, relevant, k)
+                relevant = RelevantPairs(ratings, threshold, only_ranks, self.item_ids)
+                asked = QueryIds("user", ratings.user_ids, self.user_ids)
                 limits = self._limits(queries, include_seen)
-                own, shown = measure(lambda n: self._best_items(queries.of(n), limits.of(n), k))
-                found |= own
-                if coverage:
-                    found["coverage"] = shown / max(int(self._known_items().sum()), 1)
-                if baseline:
-                    popular = Scores((1, self.num_items), key_biases=self.interactions.popularity())
-                    own, _ = measure(lambda n: self._same_for_all(popular, len(n), limits.of(n), k))
-                    found |= {f"popularity_{name}": metric for name, metric in own.items()}
-            unknown = ~torch.from_numpy(queries.known).index_select(0, users) | (items < 0)
-            return found | {"count": len(ratings), "unknown": int(unknown.sum())}
+                limits = with_filters(limits, allowed, excluded, asked, self.item_ids)
+                found |= self._list_metrics(relevant, queries, limits, k, coverage)
+                rules = baselines(self.interactions, include_seen) if baseline else {}
+                for name, rule in rules.items():
+                    best = partial(self._best_by_rule, rule, queries, limits, k)
+                    found |= metrics.averaged(relevant.measure(best, k)[0], f"{name}_")
+        if not include_seen:
+            metrics.warn_of_seen_pairs(found)
+        return found | metrics.unknown_counts(torch.from_numpy(queries.known)[users], items >= 0)
 
     @full_precision
     @torch.no_grad()
@@ -466,6 +479,20 @@ class Recommender(nn.Module):
         offered = known if limits.offered is None else known & limits.offered
         limits = limits._replace(offered=offered, trained=None)
         return top_k(scores._replace(shape=(count, len(known))), limits, min(k, len(known)))
+
+    def _best_by_rule(
+        self, rule: Baseline, queries: Queries, limits: Limits, k: int, places: np.ndarray
+    ) -> Best:
+        return self._same_for_all(rule(queries.of(places)), len(places), limits.of(places), k)
+
+    def _list_metrics(
+        self, relevant: RelevantPairs, queries: Queries, limits: Limits, k: int, coverage: bool
+    ) -> dict[str, float]:
+        own, shown = relevant.measure(lambda n: self._best_items(queries.of(n), limits.of(n), k), k)
+        found = metrics.averaged(own) | relevant.sizes()
+        if coverage:
+            found["coverage"] = shown / max(int(self._known_items().sum()), 1)
+        return found | {"seen": relevant.count_among(queries.seen())}
 
     def _single_request(self, allowed: Any, excluded: Any) -> SingleRequest | None:
         """The direct way to one list, if the model has one and the filters are simple."""

@@ -42,6 +42,7 @@ class Request(NamedTuple):
     k: int
     include_seen: bool
     excluded: list[Any] | None
+    users: list[Any] | None = None  # for the result
 
 
 class SingleRequest:
@@ -115,9 +116,9 @@ class SingleRequest:
         scaling = self._mean[()], self._scale[()]
         scores, rows = self._search(*query, terms, scaling, hidden, request.k, fingerprint)
         if not rows:
-            return TopItems([[]], [torch.zeros(0, dtype=self._dtype, device="cpu")])
+            return TopItems([[]], [torch.zeros(0, dtype=self._dtype, device="cpu")], request.users)
         found = torch.frombuffer(scores, dtype=self._dtype, count=len(rows))
-        return TopItems([list(map(self._ids.__getitem__, rows))], [found])
+        return TopItems([list(map(self._ids.__getitem__, rows))], [found], request.users)
 
     def _parsed(self, items: list[Any], values: list[Any] | None) -> tuple[array, ...] | None:
         """One sparse row, if the items are distinct and each is trained or plainly unknown."""

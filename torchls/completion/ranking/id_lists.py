@@ -53,13 +53,18 @@ def flat(values: Any) -> Any:
     return [each for entry in entries for each in flat(entry)] if nested else entries
 
 
+def as_list(values: Any) -> list[Any]:
+    """A new list, of plain Python values where they come in an array."""
+    return values.tolist() if hasattr(values, "tolist") else list(values)
+
+
 def is_sparse(value: Any) -> bool:
     return value.layout != torch.strided if isinstance(value, Tensor) else hasattr(value, "tocsr")
 
 
 def joined(lists: Sequence[Any]) -> tuple[np.ndarray, list[Any]]:
     """Where each list starts, then the end; and all their entries."""
-    plain = [each.tolist() if hasattr(each, "tolist") else list(each) for each in lists]
+    plain = list(map(as_list, lists))
     offsets = np.array([0, *itertools.accumulate(map(len, plain))], dtype=np.int64)
     return offsets, list(itertools.chain.from_iterable(plain))
 

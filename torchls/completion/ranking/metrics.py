@@ -1,16 +1,19 @@
 """Accuracy on held-out ratings: errors of the predictions, and quality of the rankings."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Literal, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchls._core.checks import check_integer
+from torchls._core.sparse_rows import block_spans, entries_of, row_offsets
+from torchls.completion.ranking.search import Search
 from torchls.data import Ids, Ratings
+from torchls.data.internal import warn
 from torchls.errors import DataError, InputError
+from torchls.kernels.top_k import Lists
 
 Goal = Literal["ranking", "rating"]
 
@@ -23,7 +26,11 @@ class Metric(NamedTuple):
 # What epochs, trainers and hyperparameters are compared by.
 GOAL_METRICS: dict[Goal, Metric] = {"ranking": Metric("ndcg", 1), "rating": Metric("rmse", -1)}
 
+LIST_METRICS = ("precision", "recall", "ndcg", "map", "hit_rate", "mrr")
+
 _DEFAULT_K = 10
+_Z = 1.959963984540054  # 95% of a normal distribution lies within this many deviations
+_NEARLY_ALL = 0.9
 _BLOCK = 2**20  # ratings, or places in ranked lists, handled at a time
 
 
@@ -63,7 +70,13 @@ def rating_errors(
     return {"rmse": math.sqrt(squared / len(values)), "mae": absolute / len(values)}
 
 
-def relevant_ratings(ratings: Ratings, threshold: float | None, only_ranks: bool) -> Tensor:
+def unknown_counts(has_user: Tensor, has_item: Tensor) -> dict[str, float]:
+    """From whether the model knows each rating's user, and its item."""
+    known = {"unknown": has_user & has_item, "unknown_users": has_user, "unknown_items": has_item}
+    return {"count": len(has_user)} | {name: int((~each).sum()) for name, each in known.items()}
+
+
+def _relevant_ratings(ratings: Ratings, threshold: float | None, only_ranks: bool) -> Tensor:
     if threshold is not None:
         relevant = ratings.values >= threshold
     elif only_ranks:
@@ -78,37 +91,107 @@ def relevant_ratings(ratings: Ratings, threshold: float | None, only_ranks: bool
     return relevant
 
 
-def ranking_metrics(
-    item_ids: Ids,
-    ratings: Ratings,
-    relevant: Tensor,
-    k: int,
-    best: Callable[[np.ndarray], tuple[Tensor, Tensor]],
-) -> tuple[dict[str, float], int]:
-    """Means over the users with a relevant rating, and how many distinct items they were shown.
+class RelevantPairs:
+    """The distinct pairs of a test set that lists should find.
 
-    `best` takes user rows of `ratings`, and gives their lists' scores and rows of `item_ids`.
+    Attributes:
+        users: The rows of the test's users who have any, ascending.
+        counts: How many each of them has.
     """
-    stride = ratings.num_items + 1  # the last number stands for items that `ratings` lacks
-    pairs = (ratings.user_rows[relevant].long() * stride + ratings.item_rows[relevant]).unique()
-    users, wanted = (pairs // stride).unique_consecutive(return_counts=True)
-    rated_items = ratings.item_ids.rows(item_ids) % stride
 
-    sums = torch.zeros(4, dtype=torch.float64, device="cpu")
-    shown = torch.zeros(len(item_ids), dtype=torch.bool, device="cpu")
-    for block in torch.arange(len(users), device="cpu").split(max(1, _BLOCK // k)):
-        scores, rows = best(users[block].numpy())
-        listed = users[block, None] * stride + rated_items[rows]
-        nearest = pairs[torch.searchsorted(pairs, listed).clamp(max=len(pairs) - 1)]
-        hits = (nearest == listed) & (scores > -torch.inf)
-        shown[rows[scores > -torch.inf]] = True
-        sums += _list_metrics(hits.double(), wanted[block], k).sum(dim=1)
-    means = (sums / len(users)).tolist()
-    return dict(zip(["precision", "recall", "ndcg", "map"], means, strict=True)), int(shown.sum())
+    def __init__(
+        self, ratings: Ratings, threshold: float | None, only_ranks: bool, item_ids: Ids
+    ) -> None:
+        """Lists will hold rows of `item_ids`."""
+        chosen = _relevant_ratings(ratings, threshold, only_ranks)
+        self._stride = ratings.num_items + 1  # the last number is for items that `ratings` lacks
+        users, items = ratings.user_rows[chosen].long(), ratings.item_rows[chosen]
+        self._pairs = (users * self._stride + items).unique()
+        self._test_items = ratings.item_ids.rows(item_ids) % self._stride
+        self.users, self.counts = (self._pairs // self._stride).unique_consecutive(
+            return_counts=True
+        )
+
+    def sizes(self) -> dict[str, float]:
+        return {"users": len(self.users), "relevant": len(self._pairs)}
+
+    def measure(self, best: Search, k: int) -> tuple[dict[str, Tensor], int]:
+        """Each metric for each of `users`, and how many distinct items they were shown.
+
+        `best` takes rows of the test's users, and gives their lists.
+        """
+        parts, step = [], max(1, _BLOCK // k)
+        shown = torch.zeros_like(self._test_items, dtype=torch.bool)
+        for users, counts in zip(self.users.split(step), self.counts.split(step), strict=True):
+            scores, items = best(users.numpy())
+            filled = scores > -torch.inf
+            shown[items[filled]] = True
+            hits = self._has(users[:, None], items) & filled
+            parts.append(_list_metrics(hits.double(), counts, k))
+        return dict(zip(LIST_METRICS, torch.cat(parts, 1), strict=True)), int(shown.sum())
+
+    def count_among(self, seen: Iterable[Lists]) -> int:
+        """How many of the pairs are in these lists, which have a row for each user of the test."""
+        found = [self._pairs[:0]]
+        for lists in seen:
+            offsets, columns, rows = map(torch.from_numpy, lists.of(self.users.numpy()))
+            lengths = (offsets[rows + 1] - offsets[rows]) * (rows >= 0)
+            for start, stop in block_spans(row_offsets(lengths), 0, len(rows), _BLOCK):
+                places, entries = entries_of(offsets, rows[start:stop])
+                users, items = self.users[start + places], columns[entries]
+                hits = self._has(users, items)
+                found.append(self._keys(users[hits], items[hits]))
+        return len(torch.cat(found).unique())
+
+    def _keys(self, users: Tensor, items: Tensor) -> Tensor:
+        return users * self._stride + self._test_items[items]
+
+    def _has(self, users: Tensor, items: Tensor) -> Tensor:
+        keys = self._keys(users, items)
+        return self._pairs[torch.searchsorted(self._pairs[:-1], keys)] == keys
+
+
+def averaged(by_user: Mapping[str, Tensor], prefix: str = "") -> dict[str, float]:
+    """Each metric's mean, and the ends of its 95% interval as `_low` and `_high`."""
+    return {
+        f"{prefix}{name}{end}": value
+        for name, values in by_user.items()
+        for end, value in zip(("", "_low", "_high"), _with_interval(values), strict=True)
+    }
+
+
+def is_nearly_all_seen(found: Mapping[str, float]) -> bool:
+    """Of a result of `evaluate`."""
+    return "seen" in found and found["seen"] >= _NEARLY_ALL * found["relevant"]
+
+
+def warn_of_seen_pairs(found: Mapping[str, float]) -> None:
+    if is_nearly_all_seen(found):
+        warn(
+            f"the model has already seen {found['seen']:,} of the {found['relevant']:,} relevant "
+            "pairs, and lists leave seen items out, so the ranking metrics are 0 or near it; "
+            "evaluate on data that it has not seen, or set include_seen=True (--include-seen) to "
+            "let repeats be hits"
+        )
+
+
+def _with_interval(values: Tensor) -> tuple[float, float, float]:
+    """The mean of values in [0, 1], and Wilson's interval at their effective sample size.
+
+    Values that vary less than zeros and ones would count as more of those. One of them is taken to
+    vary as much, so a few users who happen to agree do not give a narrow interval.
+    """
+    count, mean = len(values), float(values.mean())
+    most = mean * (1 - mean)
+    dispersion = min(float(values.var(correction=0)) / most, 1) if most > 0 else 1
+    spread = _Z**2 * (dispersion + (1 - dispersion) / count) / count
+    center, radius = mean + spread / 2, math.sqrt(spread * most + spread**2 / 4)
+    low, high = (center - radius) / (1 + spread), (center + radius) / (1 + spread)
+    return mean, min(max(low, 0.0), mean), max(min(high, 1.0), mean)
 
 
 def _list_metrics(hits: Tensor, wanted: Tensor, k: int) -> Tensor:
-    """Precision, recall, NDCG and average precision, [4, users], of lists of zeros and ones."""
+    """The `LIST_METRICS`, [6, users], of lists of zeros and ones."""
     possible = wanted.clamp(max=k)
     length = hits.shape[1]
     places = torch.arange(max(length, int(possible.max())), device="cpu").double() + 1
@@ -116,4 +199,6 @@ def _list_metrics(hits: Tensor, wanted: Tensor, k: int) -> Tensor:
     found = hits.sum(dim=1)
     ndcg = hits @ gains[:length] / gains.cumsum(0)[possible - 1]
     average_precision = (hits * hits.cumsum(1) / places[:length]).sum(dim=1) / possible
-    return torch.stack([found / k, found / wanted, ndcg, average_precision])
+    reciprocal_rank = (hits / places[:length]).amax(dim=1)
+    each = [found / k, found / wanted, ndcg, average_precision, found.sign(), reciprocal_rank]
+    return torch.stack(each).clamp(max=1)  # which rounding can exceed

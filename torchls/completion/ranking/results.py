@@ -13,10 +13,13 @@ class TopItems:
     Attributes:
         items: `items[n]` is a list of at most k raw item ids, best first.
         scores: `scores[n]` is a CPU tensor of their scores, of the same length.
+        users: `users[n]` is the raw id of the user whom `recommend` made list n for. None for
+            the lists of other methods.
     """
 
     items: list[list[Any]]
     scores: list[Tensor]
+    users: list[Any] | None = None
 
     def __len__(self) -> int:
         return len(self.items)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -36,11 +37,11 @@ def search_in_blocks(searches: Sequence[tuple[np.ndarray, Search]], num_keys: in
     return scores, rows
 
 
-def top_items(ids: Ids, scores: Tensor, rows: Tensor) -> TopItems:
+def top_items(ids: Ids, scores: Tensor, rows: Tensor, users: list[Any] | None = None) -> TopItems:
     if not scores.numel() or scores.min().item() > -math.inf:
-        return TopItems(raw_ids(ids)[rows.numpy()].tolist(), list(scores.unbind()))
+        return TopItems(raw_ids(ids)[rows.numpy()].tolist(), list(scores.unbind()), users)
     filled = scores > -math.inf
     lengths = filled.sum(dim=1)
     listed, ends = ids[rows[filled]], lengths.cumsum(0).tolist()
     items = [listed[start:end] for start, end in zip([0, *ends], ends, strict=False)]
-    return TopItems(items, list(scores[filled].split_with_sizes(lengths.tolist())))
+    return TopItems(items, list(scores[filled].split_with_sizes(lengths.tolist())), users)

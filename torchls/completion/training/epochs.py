@@ -4,8 +4,9 @@ import math
 import signal
 import threading
 import time
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -13,12 +14,12 @@ from tqdm import tqdm
 
 from torchls._core.storage import StrPath, prefixed
 from torchls.completion.models import Recommender
-from torchls.completion.ranking.metrics import GOAL_METRICS
+from torchls.completion.ranking.metrics import GOAL_METRICS, is_nearly_all_seen
 from torchls.completion.training.checkpoint import restore_checkpoint, write_checkpoint
 from torchls.completion.training.processes import Processes
 from torchls.completion.training.run import Run
 from torchls.data import Ratings
-from torchls.errors import DivergenceError, StoredFileError
+from torchls.errors import DataWarning, DivergenceError, StoredFileError
 
 
 class Stopping(NamedTuple):
@@ -39,7 +40,7 @@ class EpochLoop:
         valid: Ratings | None,
     ) -> None:
         self._model, self._run, self._stopping, self._processes = model, run, stopping, processes
-        self._valid = valid
+        self._valid, self._has_warned = valid, False
         self._metric = GOAL_METRICS[model.goal].name
         self._state = run.state()
         self._best: dict[str, Tensor] = {}
@@ -100,7 +101,11 @@ class EpochLoop:
 
     def _validate(self, valid: Ratings) -> float:
         self._run.publish()
-        return self._model.evaluate(valid)[self._metric]
+        quiet = warnings.catch_warnings(action="ignore", category=DataWarning)
+        with quiet if self._has_warned else nullcontext():
+            found = self._model.evaluate(valid)
+        self._has_warned = is_nearly_all_seen(found)
+        return found[self._metric]
 
     def _finished(self) -> bool:
         history, stopping = self._model.history, self._stopping

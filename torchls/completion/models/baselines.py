@@ -1,0 +1,35 @@
+"""Rules of thumb that a model's lists are compared with. They need only its history."""
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+
+from torchls._core.sparse_rows import SparseRows
+from torchls.completion.models.history import History
+from torchls.completion.models.queries import Queries
+from torchls.kernels.top_k import Scores, SparseTerm
+
+Baseline = Callable[[Queries], Scores]
+
+_TIE_BREAK = 1e-4  # the trend's weight beside a count of events
+
+
+def baselines(history: History, include_seen: bool) -> dict[str, Baseline]:
+    """Those that apply, by the name that their metrics start with."""
+    popular = Scores((1, len(history.item_counts)), key_biases=history.popularity())
+    recent = popular._replace(key_biases=torch.from_numpy(history.trend))
+    found: dict[str, Baseline] = {"popularity": lambda _: popular}
+    if history.has_times:
+        found["recent_popularity"] = lambda _: recent
+    if include_seen:
+        found["most_bought"] = partial(_most_bought, history)
+    return found
+
+
+def _most_bought(history: History, queries: Queries) -> Scores:
+    trend = torch.from_numpy(history.trend)
+    steps = torch.arange(len(trend) + 1, device="cpu")
+    identity = SparseRows(steps, steps[:-1].int(), torch.ones_like(trend))
+    own = SparseTerm(queries.event_counts(), identity)
+    return Scores((len(queries.known), len(trend)), sparse=(own,), key_biases=_TIE_BREAK * trend)
