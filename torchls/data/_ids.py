@@ -153,6 +153,25 @@ def find_row(ids: Ids, raw: Any) -> int:
     return find_rows(ids, [int(raw) if isinstance(raw, np.integer) else raw]).item()
 
 
+def among_ids(ids: Ids, raw: Any, what: str) -> np.ndarray:
+    """A mask of the rows of one raw id or many. They may be unknown, but not of another kind."""
+    asked = normalized(as_array(raw, keep_objects=True).reshape(-1), what)
+    if len(ids) and len(asked) and _is_text(asked) != _is_text(ids._array):
+        if _is_text(asked):
+            can_match = not _is_text(integers_if_plain(asked))
+        else:
+            can_match = any(map(_PLAIN_INTEGER.fullmatch, ids._array))
+        if not can_match:
+            kind = "text" if _is_text(ids._array) else "integers"
+            raise DataError(
+                f"the {what} of these ratings are {kind}, such as {ids[0]!r}, and some of those "
+                "asked for are not; give raw ids as the ratings spell them"
+            )
+    rows, mask = find_rows(ids, asked), np.zeros(len(ids), dtype=bool)
+    mask[rows[rows >= 0]] = True
+    return mask
+
+
 def extend_ids(ids: Ids, other: Ids) -> Ids:
     """These ids, then those of `other` that are new, in amortized time proportional to `other`.
 

@@ -1,6 +1,6 @@
 """Ratings: which user rated, clicked or bought which item, and when."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchls._core.sides import SIDES
 from torchls.data import _splits
+from torchls.data._concat import concatenated
 from torchls.data._converting.arrays import as_array, as_values, as_weights
 from torchls.data._converting.matrices import (
     Entries,
@@ -16,15 +17,17 @@ from torchls.data._converting.matrices import (
     labelled_matrix,
     sparse_entries,
 )
-from torchls.data._converting.moments import as_times
+from torchls.data._converting.moments import as_moment, as_times
 from torchls.data._converting.options import ROLES, Column, Options
-from torchls.data._ids import Ids, distinct_ids, encode, find_rows, raw_ids
-from torchls.data._repeats import among_pairs, way_to_merge
+from torchls.data._ids import Ids, among_ids, distinct_ids, encode, find_rows, raw_ids
+from torchls.data._repeats import Columns, among_pairs, way_to_merge
 from torchls.data._report import Report
 from torchls.data._table import COLUMNS, FLAGS, Halves, Table, TrainingTable
 from torchls.errors import DataError, InputError, ShapeError
 
 Value = TypeVar("Value")
+
+_DEFAULT_FRACTION = float("0.1")  # an object of its own, which `is` tells from a caller's 0.1
 
 
 # An attribute of `Ratings` that its table holds. A docstring here would show in the reference.
@@ -156,6 +159,22 @@ class Ratings:
         """
         return from_entries(sparse_entries(matrix))
 
+    @staticmethod
+    def concat(parts: Iterable["Ratings"]) -> "Ratings":
+        """The events of all the parts in order, in memory, as if their files were read together.
+
+        The ids are united and numbered anew, as text if any part's are. Repeated pairs are merged
+        by the rule that the parts were read with, so counts add up.
+
+        Raises:
+            DataError: only some parts have values, times or weights, or their rules differ.
+        """
+        if not isinstance(parts, Iterable) or not (parts := list(parts)):
+            raise InputError("concat takes a list of one or more Ratings, as in concat([a, b])")
+        for number, part in enumerate(parts):
+            check_ratings(f"parts[{number}]", part, may_be_empty=True)
+        return ratings_of(concatenated([part.table for part in parts]))
+
     @property
     def num_users(self) -> int:
         """The number of user ids. In a split, some may have no ratings."""
@@ -178,6 +197,44 @@ class Ratings:
         counts = f"{len(self):,} ratings, {self.num_users:,} users, {self.num_items:,} items"
         return f"{type(self).__name__}({counts})"
 
+    def select(
+        self, users: Any = None, items: Any = None, since: Any = None, until: Any = None
+    ) -> "Ratings":
+        """The events that meet all the given conditions, under the same ids and row numbers.
+
+        Repeats are merged afterwards, as in `split_by_time`. The result may be empty.
+
+        Args:
+            users: one raw id or many. Those that do not occur are ignored, but text in place of
+                integers is an error, and so is the reverse.
+            items: likewise.
+            since: the first time to include, as seconds since 1970 or a date.
+            until: the first time to leave out.
+        """
+        wanted = {
+            f"{side}_rows": among_ids(ids, raw, f"{side}s")
+            for side, ids, raw in [("user", self.user_ids, users), ("item", self.item_ids, items)]
+            if raw is not None
+        }
+        start = None if since is None else as_moment(since, "since")
+        stop = None if until is None else as_moment(until, "until")
+        if start or stop:
+            self.table.require_times("select by")
+        if start and stop and start > stop:
+            raise InputError(f"since ({start}) is later than until ({stop}); swap them")
+
+        def choose(events: Columns) -> np.ndarray:
+            chosen = np.ones(len(events["user_rows"]), dtype=bool)
+            for name, is_wanted in wanted.items():
+                chosen &= is_wanted[events[name]]
+            if start:
+                chosen &= _splits.since(events, start)
+            if stop:
+                chosen &= ~_splits.since(events, stop)
+            return chosen
+
+        return ratings_of(self.table.select_events(choose))
+
     def split(self, fraction: float = 0.1, seed: int = 0) -> tuple["Ratings", "Ratings"]:
         """(train, test), with `fraction` of the ratings drawn at random for the test.
 
@@ -188,25 +245,25 @@ class Ratings:
         return _as_ratings(self.table.split(fraction, seed))
 
     def split_by_time(
-        self, fraction: float = 0.1, *, keep_ties: bool | None = None
+        self, fraction: float = _DEFAULT_FRACTION, *, at: Any = None, keep_ties: bool | None = None
     ) -> tuple["Ratings", "Ratings"]:
-        """(train, test), with the latest `fraction` of the events as the test.
+        """(train, test), with the latest `fraction` of the events, or all from `at`, as the test.
 
         Events of the same time go by their order in the log. If repeats were merged, the events
         are split first and each side is then merged by the same rule, so a pair can be in both.
 
         Args:
             fraction: between 0 and 1.
+            at: in place of `fraction`, the time at which the test starts: seconds since 1970 or a
+                date, in UTC unless it has a zone. Such a cut never separates ties.
             keep_ties: for events of one user that share a time, such as the lines of an order.
                 True moves them all to the test (or to training, if that would be empty), False
                 lets the split separate them, and None also warns if it does.
         """
-        self._require_times("split by")
-        return _as_ratings(
-            self.table.split_events(
-                lambda events: _splits.latest(events, fraction, keep_ties, self.user_ids)
-            )
-        )
+        if at is not None and fraction is not _DEFAULT_FRACTION:
+            raise InputError("fraction and at both say where to split; give only one of them")
+        cut = fraction if at is None else as_moment(at, "at")
+        return _as_ratings(self.table.split_by_time(cut, keep_ties))
 
     def split_last(
         self, count: int = 1, *, keep_ties: bool | None = None
@@ -223,7 +280,7 @@ class Ratings:
                 False lets the split separate them, and None also warns if it does.
         """
         if keep_ties:
-            self._require_times("find ties in")
+            self.table.require_times("find ties in")
         return _as_ratings(
             self.table.split_events(
                 lambda events: _splits.last_of_each(events, count, keep_ties, self.user_ids)
@@ -274,12 +331,6 @@ class Ratings:
             table.keeps_repeats = True  # it splits by row, as it did
             state["table"] = table
         vars(self).update(state)
-
-    def _require_times(self, purpose: str) -> None:
-        if not self.table.has_times:
-            report = self.table.report
-            reason = (report and report.time_problem) or "name their column with time"
-            raise DataError(f"these ratings have no times to {purpose}: {reason}")
 
 
 def ratings_of(table: Table) -> Ratings:

@@ -16,10 +16,13 @@ from torchls._core.forks import lazy
 from torchls._core.sides import Side, other
 from torchls._core.sparse_rows import SparseRows, group, row_offsets
 from torchls.data import _splits
+from torchls.data._converting.arrays import BLOCK, blocks
+from torchls.data._converting.moments import Moment
 from torchls.data._ids import Ids, ids_to_tensors
 from torchls.data._repeats import Columns, Merged, among_pairs, merge_repeats, report_repeats
 from torchls.data._report import Report
 from torchls.data._summary import Summary, checksum, summarize
+from torchls.errors import DataError
 
 # Each has an entry for each row. All but the first three may be absent. Times are whole seconds, in
 # int32 where they fit, and the nanoseconds past them are there if any is not 0.
@@ -39,6 +42,7 @@ class Table:
     are_counts = False  # the values are counts or quantities
     are_distinct = False  # no pair is repeated; False also where nobody has looked
     keeps_repeats = False  # the user asked that each row be an observation of its own
+    merge_rule: str | None = None  # what `repeats` came to in reading, even if no pair repeated
     report: Report | None = None
     _merged_by: str | None = None
     _log: "Table"  # there if `_merged_by` is
@@ -65,6 +69,11 @@ class Table:
     def has_times(self) -> bool:
         return "times" in self._tensors
 
+    def require_times(self, purpose: str) -> None:
+        if not self.has_times:
+            reason = (self.report and self.report.time_problem) or "name their column with time"
+            raise DataError(f"these ratings have no times to {purpose}: {reason}")
+
     def tensor(self, name: str) -> Tensor | None:
         return self._tensors.get(name)
 
@@ -85,6 +94,7 @@ class Table:
 
     def with_flags_of(self, source: "Table") -> Self:
         vars(self).update({name: getattr(source, name) for name in FLAGS})
+        self.merge_rule = source.merge_rule
         return self
 
     def with_columns(self, columns: Columns) -> "Table":
@@ -137,6 +147,7 @@ class Table:
     ) -> "Table":
         """`merged`, with the warning or error that the option `repeats` asks for."""
         merged, self.keeps_repeats = self._merge(how, map), how == "keep"
+        self.merge_rule = how
         if merged.repeated:
             row, columns = slice(merged.first, merged.first + 1), self.columns()
             (user,), (item,) = columns["user_rows"][row], columns["item_rows"][row]
@@ -196,13 +207,33 @@ class Table:
         numbers = _splits.fold_numbers(len(units), count, seed)
         return (self._divide_units(units, numbers == fold) for fold in range(count))
 
+    def split_by_time(self, cut: float | Moment, keep_ties: bool | None) -> Halves:
+        """`cut` is the test's share of the events, or the time at which it starts."""
+        self.require_times("split by")
+        _splits.check_keep_ties(keep_ties)
+
+        def choose(events: Columns) -> Any:
+            spans = list(blocks(len(events["times"]), self._piece))
+            if isinstance(cut, Moment):
+                return self._joined(_splits.at_time(events, spans, cut))
+            return self._joined(_splits.latest(events, spans, cut, keep_ties, self.user_ids))
+
+        return self.split_events(choose)
+
     def split_events(self, choose: Callable[[Columns], np.ndarray]) -> Halves:
         """Cut the log by the mask that `choose` makes of it, and merge each side on its own."""
         log, how = self.log()
         train, test = log._halves(choose(log.columns()))
-        if how is not None:
-            train, test = (s.with_flags_of(self)._after(s._merge(how), how) for s in (train, test))
-        return train, test
+        return self._rows_of(train, how), self._rows_of(test, how)
+
+    def select_events(self, choose: Callable[[Columns], np.ndarray]) -> "Table":
+        """The test side of `split_events`, without the work for the other."""
+        log, how = self.log()
+        return self._rows_of(log._take(choose(log.columns())), how)
+
+    def _rows_of(self, events: "Table", how: str | None) -> "Table":
+        """Some of the log's events, merged as all of them were."""
+        return events if how is None else events.with_flags_of(self)._after(events._merge(how), how)
 
     def _units(self) -> "Table":
         """What a random split draws from: the rows, but each pair once if they are bare clicks."""
@@ -214,7 +245,9 @@ class Table:
     def _take(self, chosen: np.ndarray) -> "Table":
         return self.with_columns({name: each[chosen] for name, each in self.columns().items()})
 
-    # A table in scratch files replaces these three, and keeps its masks there too.
+    # A table in scratch files replaces these four, and keeps its masks there too.
+
+    _piece = BLOCK  # rows that a pass takes at once
 
     def _joined(self, masks: Iterator[np.ndarray]) -> Any:
         return np.concatenate(list(masks))

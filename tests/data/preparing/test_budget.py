@@ -138,6 +138,40 @@ def test_a_holdout_keeps_the_events_of_a_pair_together(small_pieces, source):
         assert (rows(read_ratings(name)), events(read_ratings(name))) == (rows(part), events(part))
 
 
+CUTS = [
+    {"holdout": 0.3, "split": "time"},
+    {"holdout": 0.3, "split": "time", "keep_ties": True},
+    {"holdout": 0.9, "split": "time", "keep_ties": True},
+    {"holdout": 0.001, "split": "time", "keep_ties": False},
+    {"at": 10**9 + 2},
+]
+
+
+@pytest.mark.filterwarnings("ignore::torchls.errors.DataWarning")
+@pytest.mark.parametrize("cut", CUTS, ids=str)
+@pytest.mark.parametrize("kind", ["no repeats", "clicks", "late fine time", "prepared"])
+def test_a_holdout_by_time_is_that_of_split_by_time(small_pieces, kind, cut):
+    source = log(**{"clicks": {"rating": None, "weight": None}}.get(kind, KINDS.get(kind, {})))
+    if kind == "prepared":
+        prepare(source, source := "whole")
+    assert_same_with_a_budget(source, **cut)
+    where = {"at": cut["at"]} if "at" in cut else {"fraction": cut["holdout"]}
+    parts = read_ratings(source).split_by_time(**where, keep_ties=cut.get("keep_ties"))
+    for name, part in zip(("a", "a.test"), parts, strict=True):
+        assert (rows(read_ratings(name)), events(read_ratings(name))) == (rows(part), events(part))
+
+
+@pytest.mark.parametrize("budget", [None, 1])
+@pytest.mark.parametrize(
+    ("times", "message"), [(None, "no times"), ([10**9] * COUNT, "nothing to test.*2001-09-09")]
+)
+def test_a_cut_that_cannot_be_made_writes_nothing(small_pieces, tmp_path, budget, times, message):
+    source = log(item=range(COUNT), timestamp=times)
+    with pytest.raises(DataError, match=message):
+        prepare(source, "out", at="2024-06-01", memory_budget=budget)
+    assert not list(tmp_path.glob("out*"))
+
+
 def test_refused_repeats_are_named_alike(small_pieces):
     with pytest.raises(DataError) as expected:
         read_ratings(log(), repeats="error")
@@ -154,6 +188,12 @@ def test_refused_repeats_are_named_alike(small_pieces):
         ({"holdout_path": "test"}, "set holdout"),
         ({"holdout": 0.1, "holdout_path": "./out"}, "both parts"),
         ({"holdout": 0.1, "holdout_path": "log.csv"}, "overwrite"),
+        ({"split": "last", "holdout": 0.1}, "split must be"),
+        ({"split": "time"}, "set holdout"),
+        ({"at": "soon"}, "unambiguous time"),
+        ({"at": 0, "holdout": 0.1}, "only one"),
+        ({"at": 0, "split": "random"}, "only one"),
+        ({"holdout": 0.1, "keep_ties": True}, "split by time"),
         ({"memory_budget": "lots"}, "512MB"),
     ],
 )
@@ -172,18 +212,23 @@ def test_a_full_disk_leaves_both_old_parts_and_no_scratch(small_pieces, tmp_path
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
-def test_memory_follows_the_budget_and_not_the_ratings(small_pieces, monkeypatch):
+@pytest.mark.filterwarnings("ignore:the split separates")
+@pytest.mark.parametrize("split", ["random", "time"])
+def test_memory_follows_the_budget_and_not_the_ratings(small_pieces, monkeypatch, split):
     monkeypatch.setattr("torchls.data._preparing.array_file._PAGE", 1 << 16)
     monkeypatch.setattr(spilled.blocks, "__defaults__", (4096,))
     monkeypatch.setattr("torchls.data._converting.arrays.BLOCK", 4096)
     users, items = np.random.default_rng(0).integers(1, 1000, (2, 200_000)).tolist()
     with open("big.csv", "w") as file:
-        file.writelines(f"{user},{item},3\n" for user, item in zip(users, items, strict=True))
+        file.writelines(
+            f"{user},{item},3,{10**9 + user * item}\n"
+            for user, item in zip(users, items, strict=True)
+        )
     outcome(log(), "imports", memory_budget=1)
     tracemalloc.start()
     try:
         with pytest.warns(match="repeated"):
-            prepare("big.csv", "out", memory_budget="1.5MB", holdout=0.1)
+            prepare("big.csv", "out", memory_budget="1.5MB", holdout=0.1, split=split)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

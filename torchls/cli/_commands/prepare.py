@@ -7,13 +7,24 @@ from torchls.cli._output import Console, check_outputs
 from torchls.cli._reading import RATING_OPTIONS, add_ratings, counts, describe
 from torchls.errors import InputError
 
+_HOLDOUT_OPTIONS = (
+    Option("holdout", fraction, "share to set aside, as a second prepared file", "X"),
+    Option("holdout_path", path, "that file; default: the first one's name with .test", "FILE"),
+    Option(
+        "split",
+        str,
+        "set aside random ratings (the default) or the latest",
+        choices=["random", "time"],
+    ),
+    Option("at", str, "set aside the events from this time on, such as 2024-06-01", "TIME"),
+    Option("keep_ties", bool, "keep a user's events that share a time on one side of the split"),
+)
 _OPTIONS = (
     Option(
         "memory_budget", str, "work through scratch files within this size, such as 1GB", "SIZE"
     ),
-    Option("holdout", fraction, "share to set aside at random, as a second prepared file", "X"),
-    Option("holdout_path", path, "that file; default: the first one's name with .test", "FILE"),
-    Option("seed", whole, "fixes the split"),
+    *_HOLDOUT_OPTIONS,
+    Option("seed", whole, "fixes a random split"),
 )
 
 
@@ -31,7 +42,7 @@ def run(args: argparse.Namespace) -> None:
     from torchls.data.internal import destinations
 
     try:
-        paths = destinations(args.out, args.holdout or 0, args.holdout_path)
+        paths = destinations(args.out, **given(args, _HOLDOUT_OPTIONS))
         if args.memory_budget is not None:
             byte_count("--memory-budget", args.memory_budget)
     except InputError as error:
@@ -44,4 +55,4 @@ def run(args: argparse.Namespace) -> None:
     for each, ratings in zip(paths, map(read_ratings, paths), strict=True):
         console.say(f"Prepared {each}: {describe(ratings)}.")
         files.append(counts(ratings) | {"prepared": each})
-    console.conclude(files[0] | {"holdout": files[1] if args.holdout else None})
+    console.conclude(files[0] | {"holdout": files[1] if len(files) > 1 else None})

@@ -127,6 +127,10 @@ def times_in_memory(
             f"times[{bad.argmax()}] is {times[bad.argmax()]!r}, which is no number and no "
             "unambiguous date; convert the times to dates first"
         )
+    in_microseconds = nanoseconds is not None and getattr(cells.type, "unit", None) == "us"
+    if in_microseconds and any(hasattr(time, "nanosecond") for time in times[:1]):
+        # pyarrow takes pandas timestamps for datetimes, which end at microseconds.
+        nanoseconds = nanoseconds + np.array([getattr(time, "nanosecond", 0) for time in times])
     return time_columns(seconds.copy(), nanoseconds)  # or they might be the caller's own
 
 

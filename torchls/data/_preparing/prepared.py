@@ -55,6 +55,9 @@ class PreparedTable(Table):
         # Formats 1 and 2 do not say why repeats are there, and have always been split by row.
         vars(self).update({name: file.info.get(name, name == "keeps_repeats") for name in FLAGS})
         self._merged_by = file.info.get("merged_by")
+        # Earlier releases name the rule only if it merged something.
+        unnamed = self._merged_by or ("auto" if self.are_distinct else None)
+        self.merge_rule = file.info.get("merge_rule", unnamed)
         self.report = Report("prepared", time_problem=file.info["time_problem"])
 
     def __reduce__(self) -> tuple[type, tuple[ArrayFile]]:

@@ -41,7 +41,7 @@ class SpilledTable(Table):
         self, user_ids: Ids, item_ids: Ids, columns: dict[str, Any], scratch: Scratch
     ) -> None:
         self.user_ids, self.item_ids, self._scratch = user_ids, item_ids, scratch
-        self._columns = DiskColumns(scratch.folder, **columns)
+        self._columns, self._piece = DiskColumns(scratch.folder, **columns), scratch.piece
         self.has_values = "values" in columns
         for block in [] if self.has_values else self._blocks():
             self._columns.write({"values": np.ones(block.stop - block.start, np.float32)})
@@ -60,6 +60,10 @@ class SpilledTable(Table):
 
     def __len__(self) -> int:
         return len(self._columns["user_rows"])
+
+    @property
+    def has_times(self) -> bool:
+        return "times" in self._columns
 
     def columns(self) -> dict[str, Any]:
         return {name: self._columns[name] for name in COLUMNS if name in self._columns}
