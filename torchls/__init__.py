@@ -21,9 +21,12 @@ if TYPE_CHECKING:
     from torchls.completion import Gibbs as Gibbs
     from torchls.completion import ImplicitALS as ImplicitALS
     from torchls.completion import ItemKNN as ItemKNN
+    from torchls.completion import ListMetrics as ListMetrics
     from torchls.completion import MatrixFactorization as MatrixFactorization
     from torchls.completion import Recommender as Recommender
     from torchls.completion import TopItems as TopItems
+    from torchls.completion import backtest as backtest
+    from torchls.completion import evaluate_lists as evaluate_lists
     from torchls.completion import load as load
     from torchls.data import Ratings as Ratings
     from torchls.data import read_ratings as read_ratings
@@ -50,9 +53,12 @@ _EXPORTS = {
         "Gibbs",
         "ImplicitALS",
         "ItemKNN",
+        "ListMetrics",
         "MatrixFactorization",
         "Recommender",
         "TopItems",
+        "backtest",
+        "evaluate_lists",
         "load",
     ),
     "data": ("Ratings", "read_ratings"),

@@ -16,6 +16,7 @@ from torchls.errors import TorchlsError
 _COMMANDS = (
     "train",
     "evaluate",
+    "backtest",
     "predict",
     "recommend",
     "similar",

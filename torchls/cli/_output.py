@@ -21,16 +21,6 @@ if TYPE_CHECKING:
 _FORMULA = re.compile(r"(?!-\d+\Z)(\s*[=+\-@]|[\t\r])")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
-_METRIC_NAMES = {
-    "rmse": "RMSE",
-    "mae": "MAE",
-    "precision": "precision@{k}",
-    "recall": "recall@{k}",
-    "ndcg": "NDCG@{k}",
-    "map": "MAP@{k}",
-    "coverage": "catalogue coverage",
-}
-
 
 @dataclass(frozen=True)
 class Console:
@@ -66,21 +56,11 @@ def aligned(rows: Iterable[Sequence[object]]) -> list[str]:
     return ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
 
 
-def metric_lines(metrics: Mapping[str, float], k: int) -> list[str]:
-    def cell(name: str) -> str:
-        return f"{metrics[name]:.4f}" if name in metrics else ""
+def as_date(seconds: float) -> str:
+    """In UTC. NumPy takes any year, where `datetime` ends at 9999."""
+    import numpy as np
 
-    rows = [
-        (label.format(k=k), cell(name), cell(f"popularity_{name}"))
-        for name, label in _METRIC_NAMES.items()
-        if name in metrics
-    ]
-    heading = [("", "model", "popularity")] if "popularity_ndcg" in metrics else []
-    return [
-        f"Accuracy on {metrics['count']:,} ratings, "
-        f"{metrics['unknown']:,} of them with an unknown user or item:",
-        *aligned([*heading, *rows]),
-    ]
+    return str(np.datetime64(int(seconds), "s")).replace("T", " ")
 
 
 def check_outputs(outputs: Mapping[str, str | None], inputs: Iterable[str | None]) -> None:

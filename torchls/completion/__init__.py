@@ -1,9 +1,11 @@
 """Recommenders: their models, ranking, the machinery of training, and the trainers."""
 
 from torchls.completion.auto import Auto
+from torchls.completion.backtesting import backtest
 from torchls.completion.loading import load
 from torchls.completion.models import MatrixFactorization, Recommender
-from torchls.completion.ranking import Explanation, TopItems
+from torchls.completion.ranking import Explanation, ListMetrics, TopItems
+from torchls.completion.ranking.list_evaluation import evaluate_lists
 from torchls.completion.trainers import ALS, EASE, SGD, Gibbs, ImplicitALS, ItemKNN
 from torchls.completion.training import Trainer
 
@@ -16,9 +18,12 @@ __all__ = [
     "Gibbs",
     "ImplicitALS",
     "ItemKNN",
+    "ListMetrics",
     "MatrixFactorization",
     "Recommender",
     "TopItems",
     "Trainer",
+    "backtest",
+    "evaluate_lists",
     "load",
 ]

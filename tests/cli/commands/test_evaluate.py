@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import pytest
 
 from torchls import read_ratings
@@ -21,4 +23,13 @@ def test_visitors_and_repeats(torchls, model):
         torchls("evaluate model test.csv -k 3 --given all.csv --include-seen --json").json()
         == expected
     )
-    assert expected != model.evaluate(test, 3, given=given)
+    assert "--include-seen" in torchls("evaluate model test.csv -k 3 --given all.csv").err
+
+
+def test_filters(torchls, model):
+    Path("hidden.csv").write_text("\n".join(Path("test.csv").read_text().split()[:30]))
+    test, items = read_ratings("test.csv"), model.item_ids[:15]
+    expected = model.evaluate(test, 3, allowed=items, excluded=read_ratings("hidden.csv"))
+    flags = f"--allowed {','.join(map(str, items))} --excluded-pairs hidden.csv"
+    assert torchls(f"evaluate model test.csv -k 3 {flags} --json").json() == expected
+    assert expected != model.evaluate(test, 3, allowed=items)

@@ -1,6 +1,6 @@
 import pytest
 
-from torchls import ALS, read_ratings
+from torchls import ALS, ItemKNN, backtest, read_ratings
 from torchls.cli._training.trainers import METHODS
 
 
@@ -26,3 +26,11 @@ def test_the_flags_that_tune_prints_can_be_trained_with(torchls, method):
     out = torchls(f"tune all.csv --method {method} --folds 2 {small}").out
     flags = out.splitlines()[-1].removeprefix("Best: ")
     assert torchls(f"train all.csv {flags} --json").json()["method"] == method
+
+
+def test_lists_from_a_log_with_times_are_tuned_on_its_last_windows(torchls, log):
+    command = "tune log.csv --method itemknn --links 5 --folds 2 --json"
+    result, windows = torchls(command).json(), backtest(ItemKNN(k=5), log, 2)
+    assert result["split"] == "time"
+    assert result["best"]["ndcg"] == pytest.approx(sum(each["ndcg"] for each in windows) / 2)
+    assert torchls(f"{command} --split random").json()["split"] == "random"

@@ -13,8 +13,9 @@ from torchls.cli._training.fitting import fit, refit
 from torchls.cli._training.held_out import (
     HELD_OUT_OPTIONS,
     HELD_OUT_RIVALS,
+    SPLIT_LABELS,
     Parts,
-    having_seen_all,
+    having_seen,
     read_parts,
 )
 from torchls.cli._training.plot import check_can_plot, plot_history
@@ -25,7 +26,6 @@ from torchls.cli._training.trainers import (
     make_trainer,
     method_name,
     read_features,
-    settled_method,
     training_console,
 )
 
@@ -61,40 +61,59 @@ def add_parser(commands: argparse._SubParsersAction) -> argparse.ArgumentParser:
 def run(args: argparse.Namespace) -> None:
     options = [*_FILES, *_ACCURACY, *TRAINER_OPTIONS, *SOURCE_OPTIONS]
     apply_config(args, options, [SOURCE_RIVALS, *HELD_OUT_RIVALS])
-    console, method = training_console(args), method_name(args)
-    check_metric_options(args, method not in RATING_METHODS)
+    console = training_console(args)
+    check_metric_options(args, method_name(args) not in RATING_METHODS)
     if args.plot is not None:
         check_can_plot(args.plot)
     if not console.silent:
         outputs = {"--out": args.out, "--checkpoint": args.checkpoint, "--plot": args.plot}
         inputs = [*source_files(args), args.test, args.valid, args.titles, args.config]
         check_outputs(outputs, [*inputs, args.user_features, args.item_features])
-    trainer = make_trainer(args)
-    titles, features = read_titles(args.titles), read_features(trainer, args)
+    features, titles = read_features(make_trainer(args), args), read_titles(args.titles)
     parts = read_parts(args, console)
-    if (settled := settled_method(args, parts.train)) != method:
-        args.method = method = settled
-        trainer = make_trainer(args)
+    trainer, method = make_trainer(args), method_name(args)
     if args.out is None or not (method == "auto" if args.refit is None else args.refit):
         parts = parts._replace(whole=None)  # which frees its memory
 
     model, result = fit(trainer, parts, features, args, console)
     result |= {"synthetic": not source_files(args), "ratings": parts.total, "model": args.out}
-    served = having_seen_all(model, parts)
+    tested = having_seen(model, parts.valid)  # its lists differ from the served only by the test
+    served = having_seen(tested, parts.test)
     _save(served, args, console)  # first, so that nothing after it can lose the training
     if args.plot is not None and not console.silent:
         title = f"{method}, rank {result['rank']}" if result["rank"] else method
         plot_history(model.history, title, args.plot)
-    result["test"] = None
-    if parts.test is not None and not console.silent:
-        result["test"] = report_metrics(model, parts.test, args, console)
+    # A test that was split off the source cannot measure a model that is refitted to all of it.
+    if reports_first := parts.test is None or parts.test.is_of_source:
+        result |= _report(tested, parts, args, console)
     if parts.whole is not None:
         served = refit(trainer, model, parts, features, console)
         _save(served, args, console)
+    if not reports_first:
+        result |= _report(served, parts, args, console)
     if not console.silent:
         result["recommendations"] = _show_recommendations(served, titles, console)
         console.say(_saved(args, parts))
         console.conclude(result | {"refitted": parts.whole is not None})
+
+
+def _report(
+    model: "Recommender", parts: Parts, args: argparse.Namespace, console: Console
+) -> dict[str, Any]:
+    """Prints the test's metrics, and returns what --json says of the held-out ratings."""
+    from torchls.completion.ranking.report import shares
+
+    test, found, with_repeats = parts.test, None, None
+    if test is not None and not console.silent:
+        label = SPLIT_LABELS[test.split]
+        found, with_repeats = report_metrics(model, test.ratings, args, console, label)
+    return {
+        "split": test and test.split,
+        "valid_split": parts.valid and parts.valid.split,
+        "test": found,
+        "test_shares": found and shares(found),
+        "test_with_repeats": with_repeats,
+    }
 
 
 def _save(model: "Recommender", args: argparse.Namespace, console: Console) -> None:
@@ -119,7 +138,7 @@ def _show_recommendations(
 def _saved(args: argparse.Namespace, parts: Parts) -> str:
     if args.out is None:
         return "The model was not saved; --out MODEL saves it."
-    if len(parts.train) == parts.total or parts.whole is not None:
+    if not parts.is_split or parts.whole is not None:
         return f"Saved {args.out}, trained on all {parts.total:,} ratings."
     share = f"Saved {args.out}, trained on {len(parts.train):,} of the {parts.total:,} ratings"
     return f"{share}; --refit trains on all of them."

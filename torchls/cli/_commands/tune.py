@@ -4,11 +4,14 @@ import argparse
 import dataclasses
 import itertools
 import statistics
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from torchls.cli._options import JSON, Option, UsageError, add_command, count, number, several
 from torchls.cli._output import aligned
 from torchls.cli._training.config import CONFIG, apply_config
+from torchls.cli._training.held_out import default_split
 from torchls.cli._training.source import SOURCE_OPTIONS, SOURCE_RIVALS, add_source, read_source
 from torchls.cli._training.trainers import (
     AUTO_SETTINGS,
@@ -19,6 +22,7 @@ from torchls.cli._training.trainers import (
     read_features,
     training_console,
 )
+from torchls.errors import DataError
 
 if TYPE_CHECKING:
     from torchls import Ratings
@@ -26,11 +30,18 @@ if TYPE_CHECKING:
     from torchls.completion.ranking.metrics import Goal
 
 _RANKS, _LINKS, _REG_MULTIPLES, _FOLDS = [8, 32, 64], [50, 200, 800], [0.3, 1, 3], 3
+_WINDOW, _MOST_TESTED = 0.1, 0.5  # shares of the events: one window's, and all windows'
 
 _SEARCH = (
     Option("ranks", several(count), "default: --rank if given, else 8,32,64", "N,N"),
     Option("regs", several(number), "default: --reg, else 0.3, 1 and 3 x the method's", "X,X"),
     Option("folds", count, f"parts to hold out in turn; default: {_FOLDS}"),
+    Option(
+        "split",
+        str,
+        "random folds, or the last windows of the log; default: as for train",
+        choices=["random", "time"],
+    ),
     JSON,
 )
 # Stopping on a fold's own test ratings would flatter its score.
@@ -75,7 +86,9 @@ def run(args: argparse.Namespace) -> None:
 
     goal: Goal = "rating" if method in RATING_METHODS else "ranking"
     metric = GOAL_METRICS[goal].name
-    console.say(f"Cross-validating {len(grid)} settings of {method} on {folds} folds.")
+    split, splits = _splits(ratings, folds, base.seed, args)
+    kind = "windows at the end of the log" if split == "time" else "random folds"
+    console.say(f"Cross-validating {len(grid)} settings of {method} on {folds} {kind}.")
     shown = False if console.silent else args.progress
     with tqdm(
         total=len(grid) * folds, unit="fit", disable=None if shown is None else not shown
@@ -86,7 +99,7 @@ def run(args: argparse.Namespace) -> None:
             bar.update()
             return found
 
-        search = Search(goal, lambda: ratings.folds(folds, seed=base.seed), evaluate)
+        search = Search(goal, splits, evaluate)
         scores = search.run(trainers)
     results = [
         settings | {metric: statistics.fmean(each), "std": statistics.stdev(each)}
@@ -96,7 +109,24 @@ def run(args: argparse.Namespace) -> None:
     flags = " ".join(f"--{FLAG_NAMES.get(name, name)} {_spelled(best[name])}" for name in grid[0])
     rows = [[_spelled(value) for value in result.values()] for result in results]
     console.say(*aligned([list(best), *rows]), f"Best: --method {method} {flags}")
-    console.conclude({"method": method, "folds": folds, "results": results, "best": best})
+    validation = {"split": split, "folds": folds}
+    console.conclude({"method": method, **validation, "results": results, "best": best})
+
+
+def _splits(
+    ratings: "Ratings", folds: int, seed: int, args: argparse.Namespace
+) -> tuple[str, Callable[[], Iterable[tuple["Ratings", "Ratings"]]]]:
+    """The kind of split, and what makes the folds."""
+    from torchls.completion.backtesting import last_periods, splits_at
+
+    if (args.split or default_split(args, ratings)) == "time":
+        try:
+            periods = last_periods(ratings, folds, min(_WINDOW, _MOST_TESTED / folds))
+            return "time", partial(splits_at, ratings, periods)
+        except DataError:
+            if args.split is not None:
+                raise
+    return "random", partial(ratings.folds, folds, seed=seed)
 
 
 def _grid(base: "Trainer", args: argparse.Namespace) -> list[dict[str, Any]]:

@@ -35,7 +35,8 @@ def fit(
         console.say(f"Resuming from {args.checkpoint}.")
     start = time.perf_counter()
     with narrated_by(console.say):
-        model = trainer.fit(parts.train, parts.valid, args.checkpoint, **features)
+        valid = parts.valid.ratings if parts.valid else None
+        model = trainer.fit(parts.train, valid, args.checkpoint, **features)
     seconds = time.perf_counter() - start
     console.say(_how_it_ended(trainer, len(model.history), seconds))
     result = {

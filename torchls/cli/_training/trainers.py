@@ -41,9 +41,9 @@ _FOR_CLICKS = [method for method in METHODS if method not in RATING_METHODS]
 _FEWEST_TO_TELL = 100  # counts from ratings
 
 AUTO_SETTINGS = (
-    Option("goal", str, "what to be best at (auto)", choices=["auto", "ranking", "rating"]),
+    Option("goal", str, "what to be best at (auto)", choices=["auto", "ranking", "next", "rating"]),
     Option("effort", str, "how widely to search (auto)", choices=["quick", "normal", "thorough"]),
-    Option("future", bool, "validate on the latest ratings (auto); default: with --split time"),
+    Option("future", bool, "validate on the latest ratings (auto); default: as --split says"),
 )
 SETTINGS = (
     *AUTO_SETTINGS,
@@ -116,6 +116,15 @@ def settled_method(args: argparse.Namespace, train: "Ratings") -> str:
     return method if goal == "ranking" else "als"
 
 
+def makes_lists(args: argparse.Namespace, ratings: "Ratings") -> bool:
+    """Whether the model will rank items, and not predict ratings."""
+    from torchls.completion.auto import infer_goal
+
+    if (method := method_name(args)) != "auto":
+        return method not in RATING_METHODS
+    return (infer_goal(ratings)[0] if args.goal in (None, "auto") else args.goal) != "rating"
+
+
 def _first_with_settings(args: argparse.Namespace, methods: Sequence[str]) -> str | None:
     settings = given(args, SETTINGS).keys()
     return next((each for each in methods if settings <= setting_names(each).keys()), None)
@@ -133,8 +142,8 @@ def make_trainer(args: argparse.Namespace) -> "Trainer":
         if name not in names:
             owners = " and ".join(other for other in METHODS if name in setting_names(other))
             raise UsageError(f"method {method} has no setting {name}, which is for {owners}")
-    if method == "auto" and getattr(args, "split", None) == "time":
-        settings.setdefault("future", True)
+    if method == "auto" and (split := getattr(args, "split", None)) in ("random", "time"):
+        settings.setdefault("future", split == "time")
     if "dtype" in settings:
         settings["dtype"] = getattr(torch, settings["dtype"])
     try:

@@ -1,5 +1,5 @@
 """Best-first lists, their filters and their metrics. They take scores, and know no model."""
 
-from torchls.completion.ranking.results import Explanation, TopItems
+from torchls.completion.ranking.results import Explanation, ListMetrics, TopItems
 
-__all__ = ["Explanation", "TopItems"]
+__all__ = ["Explanation", "ListMetrics", "TopItems"]

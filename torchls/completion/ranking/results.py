@@ -1,4 +1,4 @@
-"""What users get back: ranked lists, and explanations."""
+"""What users get back: ranked lists, their metrics, and explanations."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -23,6 +23,20 @@ class TopItems:
 
     def __len__(self) -> int:
         return len(self.items)
+
+
+class ListMetrics(dict[str, float]):
+    """The result of `evaluate_lists`: a dict of means and intervals, with the rows behind them.
+
+    Its keys are those of `Recommender.evaluate` for the ranking metrics, with `users` and
+    `relevant`, and the count `users_without_list`.
+
+    Attributes:
+        per_user: Columns with a row for each user, as `pandas.DataFrame` takes them: `user`, their
+            number of `relevant` items, and an array for each metric.
+    """
+
+    per_user: dict[str, Any]
 
 
 @dataclass(frozen=True, eq=False)
