@@ -16,7 +16,7 @@ MAY_IMPORT = {
     "solvers": {"linalg", "kernels"},
     "nn": {"solvers", "linalg"},
     "stats": {"solvers", "linalg"},
-    "completion": {"data", "kernels"},
+    "completion": {"data", "kernels", "solvers"},
     "cli": {"completion", "data", "kernels"},
 }
 SHARED = {"_core", "errors"}

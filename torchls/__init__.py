@@ -17,12 +17,14 @@ if TYPE_CHECKING:
     from torchls.completion import EASE as EASE
     from torchls.completion import SGD as SGD
     from torchls.completion import Auto as Auto
+    from torchls.completion import Blend as Blend
     from torchls.completion import Explanation as Explanation
     from torchls.completion import Gibbs as Gibbs
     from torchls.completion import ImplicitALS as ImplicitALS
     from torchls.completion import ItemKNN as ItemKNN
     from torchls.completion import ListMetrics as ListMetrics
     from torchls.completion import MatrixFactorization as MatrixFactorization
+    from torchls.completion import Popular as Popular
     from torchls.completion import Recommender as Recommender
     from torchls.completion import TopItems as TopItems
     from torchls.completion import backtest as backtest
@@ -49,12 +51,14 @@ _EXPORTS = {
         "EASE",
         "SGD",
         "Auto",
+        "Blend",
         "Explanation",
         "Gibbs",
         "ImplicitALS",
         "ItemKNN",
         "ListMetrics",
         "MatrixFactorization",
+        "Popular",
         "Recommender",
         "TopItems",
         "backtest",

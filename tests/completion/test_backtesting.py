@@ -3,7 +3,7 @@ import pytest
 
 from tests.completion.ranking.test_metrics import as_ratings, random_log
 from torchls import ALS, ItemKNN, Ratings, backtest
-from torchls.completion.trainers.item_to_item import ItemToItemTrainer
+from torchls.completion.trainers.one_step import OneStepTrainer
 from torchls.errors import DataError, InputError
 
 LOG = random_log(np.random.default_rng(0), 200)
@@ -62,6 +62,6 @@ def test_predicted_ratings_are_compared_with_the_training_mean():
     ],
 )
 def test_mistakes_are_found_before_any_fit(arguments, error, message, monkeypatch):
-    monkeypatch.setattr(ItemToItemTrainer, "fit", None)
+    monkeypatch.setattr(OneStepTrainer, "fit", None)
     with pytest.raises(error, match=message):
         backtest(**{"trainer": ItemKNN(), "ratings": as_ratings(LOG)} | arguments)

@@ -50,6 +50,12 @@ def group(
     return SparseRows.of(entries.tocsr())
 
 
+def identity_rows(size: int, dtype: torch.dtype) -> SparseRows:
+    """On the CPU."""
+    steps = torch.arange(size + 1, device="cpu")
+    return SparseRows(steps, steps[:-1].int(), torch.ones(size, dtype=dtype, device="cpu"))
+
+
 def check_pattern(name: str, offsets: Tensor, columns: Tensor, shape: tuple[int, int]) -> None:
     """Raise ValueError unless stored offsets and columns are safe to index with."""
     if not (

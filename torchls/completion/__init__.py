@@ -6,7 +6,7 @@ from torchls.completion.loading import load
 from torchls.completion.models import MatrixFactorization, Recommender
 from torchls.completion.ranking import Explanation, ListMetrics, TopItems
 from torchls.completion.ranking.list_evaluation import evaluate_lists
-from torchls.completion.trainers import ALS, EASE, SGD, Gibbs, ImplicitALS, ItemKNN
+from torchls.completion.trainers import ALS, EASE, SGD, Blend, Gibbs, ImplicitALS, ItemKNN, Popular
 from torchls.completion.training import Trainer
 
 __all__ = [
@@ -14,12 +14,14 @@ __all__ = [
     "EASE",
     "SGD",
     "Auto",
+    "Blend",
     "Explanation",
     "Gibbs",
     "ImplicitALS",
     "ItemKNN",
     "ListMetrics",
     "MatrixFactorization",
+    "Popular",
     "Recommender",
     "TopItems",
     "Trainer",

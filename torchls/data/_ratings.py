@@ -378,6 +378,11 @@ def select_rows(ratings: Ratings, chosen: np.ndarray) -> Ratings:
     return ratings_of(ratings.table.select(np.asarray(chosen)))
 
 
+def split_events(ratings: Ratings, held: np.ndarray) -> tuple[Ratings, Ratings]:
+    """By a mask over the raw events, with each side's repeats merged."""
+    return _as_ratings(ratings.table.split_events(lambda _: held))
+
+
 def without_unused_ids(ratings: Ratings) -> Ratings:
     """The same rows and events, with the users and items that have any numbered anew."""
     (log, how), ids, new_rows = ratings.table.log(), [], {}

@@ -20,6 +20,7 @@ from torchls.data._ratings import (
     check_ratings,
     for_training,
     select_rows,
+    split_events,
     without_unused_ids,
 )
 from torchls.data._reading.functions import read_timed_pairs
@@ -49,6 +50,7 @@ __all__ = [
     "read_features",
     "read_timed_pairs",
     "select_rows",
+    "split_events",
     "warn",
     "without_unused_ids",
 ]

@@ -13,7 +13,6 @@ from torchls.cli._training.fitting import fit, refit
 from torchls.cli._training.held_out import (
     HELD_OUT_OPTIONS,
     HELD_OUT_RIVALS,
-    SPLIT_LABELS,
     Parts,
     having_seen,
     read_parts,
@@ -101,7 +100,7 @@ def _report(
     model: "Recommender", parts: Parts, args: argparse.Namespace, console: Console
 ) -> dict[str, Any]:
     """Prints the test's metrics, and returns what --json says of the held-out ratings."""
-    from torchls.completion.ranking.report import shares
+    from torchls.completion.ranking.report import SPLIT_LABELS, shares
 
     test, found, with_repeats = parts.test, None, None
     if test is not None and not console.silent:

@@ -37,14 +37,6 @@ HELD_OUT_OPTIONS = (
 )
 HELD_OUT_RIVALS = [({"test"}, {"holdout"}), ({"valid"}, {"valid_fraction"})]
 
-SPLIT_LABELS = {
-    "random": "split at random",
-    "time": "split by time",
-    "last": "each user's last",
-    "probe": "the probe file's pairs",
-    "file": "a file of their own",
-}
-
 
 class HeldOut(NamedTuple):
     ratings: "Ratings"
@@ -128,6 +120,8 @@ def _by_default(
 
 
 def _described(held: HeldOut) -> str:
+    from torchls.completion.ranking.report import SPLIT_LABELS
+
     return f"{len(held.ratings):,} ratings ({SPLIT_LABELS[held.split]})"
 
 

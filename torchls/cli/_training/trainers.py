@@ -33,17 +33,26 @@ METHODS = {
     "sgd": "SGD",
     "gibbs": "Gibbs",
     "implicit": "ImplicitALS",
+    "blend": "Blend",
     "itemknn": "ItemKNN",
     "ease": "EASE",
+    "popular": "Popular",
 }
 RATING_METHODS = ("als", "sgd", "gibbs")
 _FOR_CLICKS = [method for method in METHODS if method not in RATING_METHODS]
 _FEWEST_TO_TELL = 100  # counts from ratings
 
 AUTO_SETTINGS = (
-    Option("goal", str, "what to be best at (auto)", choices=["auto", "ranking", "next", "rating"]),
+    Option(
+        "goal",
+        str,
+        "what to be best at (auto, blend)",
+        choices=["auto", "ranking", "next", "rating"],
+    ),
     Option("effort", str, "how widely to search (auto)", choices=["quick", "normal", "thorough"]),
-    Option("future", bool, "validate on the latest ratings (auto); default: as --split says"),
+    Option(
+        "future", bool, "validate on the latest ratings (auto, blend); default: as --split says"
+    ),
 )
 SETTINGS = (
     *AUTO_SETTINGS,
@@ -66,6 +75,7 @@ SETTINGS = (
     Option("activity", number, "how far to discount active users (implicit, itemknn)", "X"),
     Option("neighbors", number, "weight of the links between items in a score (implicit)", "X"),
     Option("links", count, "strongest links that each item keeps: the k of ItemKNN (itemknn)"),
+    Option("half_life", number, "share of the events after which one counts half (popular)", "X"),
     Option("learning_rate", number, "size of the steps (sgd)", "X"),
     Option("batch_size", count, "ratings in a mini-batch (sgd)"),
     Option("full_batch", bool, "alternating gradient descent on all the ratings at once (sgd)"),
@@ -142,7 +152,7 @@ def make_trainer(args: argparse.Namespace) -> "Trainer":
         if name not in names:
             owners = " and ".join(other for other in METHODS if name in setting_names(other))
             raise UsageError(f"method {method} has no setting {name}, which is for {owners}")
-    if method == "auto" and (split := getattr(args, "split", None)) in ("random", "time"):
+    if "future" in names and (split := getattr(args, "split", None)) in ("random", "time"):
         settings.setdefault("future", split == "time")
     if "dtype" in settings:
         settings["dtype"] = getattr(torch, settings["dtype"])
@@ -161,7 +171,7 @@ def read_features(trainer: "Trainer", args: argparse.Namespace) -> dict[str, Any
     """They are read once, and before the ratings, which take longer."""
     if given(args, FEATURE_OPTIONS) and not trainer._takes_features:
         raise UsageError(
-            f"method {method_name(args)} takes no features; auto, als, implicit and gibbs do"
+            f"method {method_name(args)} takes no features; auto, als, implicit, blend and gibbs do"
         )
     return read_feature_files(args)
 

@@ -1,15 +1,18 @@
 """The search for the best predictor of ratings."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
-from torchls.completion.auto.scope import Scope
+import numpy as np
+
+from torchls.completion.auto.scope import Effort, Scope
 from torchls.completion.auto.search import Search, scaling
 from torchls.completion.trainers import ALS, Gibbs
 from torchls.completion.training import Trainer
+from torchls.completion.training.sampling import Split
 from torchls.data import Ratings
-
-FALLBACK = ALS()
+from torchls.data.internal import select_rows
 
 # For each effort.
 _TRIAL_SWEEPS = (30, 50, 120)
@@ -17,12 +20,24 @@ _MOST_SWEEPS = (150, 400, 2000)
 _LAST_FIT_WORK = (1e8, 2.5e8, 2e9)  # in ratings swept at rank 32
 _HIGHEST_RANKS = (32, 64, 256)
 
+_PARTS = 10  # of which one is held out
 _FIRST_RANK = 16
 _ROW_WORK = 30  # ratings that cost as much as a row
 _LEAST_GAIN = 5e-4  # less is not worth the time, and may be chance
 _ROW_NOISE_GAIN = -3e-3  # it pays only in chains longer than the trials', and seldom hurts there
 _SWEEP_COPIES = 4  # a sweep holds so many times the tables that other fits do
 _TIME_NUMBERS = 24  # for each rating, while time effects are set up
+
+
+def validation_splits(sample: Ratings, effort: Effort, seed: int, by_time: bool) -> list[Split]:
+    """Small data is split several times, to have enough ratings to validate on."""
+    if by_time:
+        return [sample.split_by_time(1 / _PARTS, keep_ties=False)]
+    count = min(math.ceil(effort.held_out * _PARTS / len(sample)), effort.splits, _PARTS)
+    count = max(min(math.ceil(count / 2), effort.sample // (4 * len(sample))), 1)
+    part_of = np.random.default_rng(seed).permutation(len(sample)) % _PARTS
+    masks = (part_of == part for part in range(count))
+    return [(select_rows(sample, ~held), select_rows(sample, held)) for held in masks]
 
 
 def choose(search: Search, scope: Scope) -> Trainer:

@@ -12,15 +12,14 @@ _TABLE_COPIES = 3  # the factors, a rotated or padded copy of them, and room for
 class Effort(NamedTuple):
     level: int  # 0 is quick
     sample: int  # ratings to search on, at most
-    validation_users: int  # whose lists are evaluated, at most
     held_out: int  # ratings to validate on; small data is split several times to get them
     splits: int  # at most
 
 
 EFFORTS = {
-    "quick": Effort(0, sample=1_000_000, validation_users=2_000, held_out=20_000, splits=2),
-    "normal": Effort(1, sample=1_500_000, validation_users=4_000, held_out=50_000, splits=5),
-    "thorough": Effort(2, sample=6_000_000, validation_users=16_000, held_out=200_000, splits=10),
+    "quick": Effort(0, sample=1_000_000, held_out=20_000, splits=2),
+    "normal": Effort(1, sample=1_500_000, held_out=50_000, splits=5),
+    "thorough": Effort(2, sample=6_000_000, held_out=200_000, splits=10),
 }
 
 
@@ -32,7 +31,6 @@ class Scope:
     sample: Ratings  # what the trials learn: all of it, or some users'
     effort: Effort
     numbers: int  # of the model's dtype that fit in memory
-    has_features: bool = False  # so the winner must be a trainer that takes them
 
     @property
     def highest_rank(self) -> int:

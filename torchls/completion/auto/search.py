@@ -8,10 +8,10 @@ from typing import Any, TypeVar
 
 from torchls.completion.ranking.metrics import GOAL_METRICS, Goal
 from torchls.completion.training import Trainer
+from torchls.completion.training.sampling import Split
 from torchls.data import Ratings
 
 Candidate = TypeVar("Candidate", bound=Trainer)
-Split = tuple[Ratings, Ratings]
 # The settings that are one step up (1) or down (-1) from a trainer's.
 Move = Callable[[Any, int], dict[str, Any]]
 
@@ -72,17 +72,6 @@ def scaling(factor: float, *names: str) -> Move:
     return lambda trainer, direction: {
         name: rounded(getattr(trainer, name) * factor**direction) for name in names
     }
-
-
-def along(name: str, ladder: Sequence[Any]) -> Move:
-    """Takes a setting to the next of these ascending values, if there is one."""
-
-    def move(trainer: Trainer, direction: int) -> dict[str, Any]:
-        now = getattr(trainer, name)
-        beyond = [value for value in ladder[::direction] if (value - now) * direction > 0]
-        return {name: beyond[0]} if beyond else {}
-
-    return move
 
 
 def rounded(setting: float) -> float:

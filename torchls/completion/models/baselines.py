@@ -5,14 +5,15 @@ from functools import partial
 
 import torch
 
-from torchls._core.sparse_rows import SparseRows
+from torchls._core.sparse_rows import identity_rows
 from torchls.completion.models.history import History
+from torchls.completion.models.profiles import profiles_of
 from torchls.completion.models.queries import Queries
 from torchls.kernels.top_k import Scores, SparseTerm
 
 Baseline = Callable[[Queries], Scores]
 
-_TIE_BREAK = 1e-4  # the trend's weight beside a count of events
+_TIE_BREAK = 1e-6  # the trend's weight beside the log of a count of events
 
 
 def baselines(history: History, include_seen: bool) -> dict[str, Baseline]:
@@ -29,7 +30,9 @@ def baselines(history: History, include_seen: bool) -> dict[str, Baseline]:
 
 def _most_bought(history: History, queries: Queries) -> Scores:
     trend = torch.from_numpy(history.trend)
-    steps = torch.arange(len(trend) + 1, device="cpu")
-    identity = SparseRows(steps, steps[:-1].int(), torch.ones_like(trend))
-    own = SparseTerm(queries.event_counts(), identity)
+    counts = profiles_of(queries.events(), len(queries.known), (), (), None)
+    own = SparseTerm(
+        counts.pattern._replace(values=counts.mixed([0, 0, 1])),
+        identity_rows(len(trend), trend.dtype),
+    )
     return Scores((len(queries.known), len(trend)), sparse=(own,), key_biases=_TIE_BREAK * trend)

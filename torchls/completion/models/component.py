@@ -1,5 +1,6 @@
 """The submodules of a model."""
 
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 from torch import Tensor, nn
@@ -28,6 +29,9 @@ class Component(nn.Module):
     def check(self, num_users: int, num_items: int, rank: int) -> None:
         """Raise ValueError unless what was loaded is consistent with a model of these sizes."""
         raise NotImplementedError
+
+    def check_among(self, components: Mapping[str, "Component"]) -> None:
+        """Likewise, for one that depends on the model's other components."""
 
     def grow(self, num_users: int, num_items: int) -> None:
         """Make room for new ids, by replacing buffers."""

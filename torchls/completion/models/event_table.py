@@ -114,12 +114,13 @@ class EventTable:
                     columns[name][targets] = column[sources]
         return offsets, columns
 
-    def events(self, users: np.ndarray) -> Events:
+    def events(self, users: np.ndarray, owners: np.ndarray | None = None) -> Events:
+        """With `owners` as their users, if given."""
         if not self.segments:
             return NO_EVENTS
         offsets, columns = self.take(users)
-        owners = users.astype(np.int32).repeat(offsets[1:] - offsets[:-1])
-        return Events({"user_rows": owners, **columns})
+        owners = (users if owners is None else owners).astype(np.int32)
+        return Events({"user_rows": owners.repeat(offsets[1:] - offsets[:-1]), **columns})
 
     def whole(self, num_users: int) -> tuple[np.ndarray, Columns]:
         """As `take` for all users, but with no copy where there is one segment."""

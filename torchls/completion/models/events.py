@@ -69,6 +69,17 @@ class Events:
             return self
         return Events(merge_repeats(self.columns, "sum").columns)
 
+    def moments(self) -> np.ndarray:
+        """Seconds in float64. An event without a time was added last, so it is the latest."""
+        times = self._column("times", np.dtype(np.int32))
+        return np.where(times == NO_TIME, np.inf, times + 1e-9 * self.columns.get("nanoseconds", 0))
+
+    def in_order(self, by_time: bool = True) -> "Events":
+        """By user, then by time, and then as they came."""
+        if not (by_time and "times" in self.columns):
+            return self.sorted_by("user")
+        return self[np.lexsort((self.moments(), self.rows("user")))]
+
     def sorted_by(self, side: Side) -> "Events":
         return self[self.rows(side).argsort(kind="stable")]
 

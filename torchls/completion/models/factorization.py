@@ -17,6 +17,7 @@ from torchls._core.sparse_rows import MAX_ROWS
 from torchls._core.storage import StrPath
 from torchls._core.tensors import take_known
 from torchls.completion.models import files
+from torchls.completion.models.blend import Blended
 from torchls.completion.models.cache import Cache
 from torchls.completion.models.component import lengthened, require
 from torchls.completion.models.factors import Factors
@@ -223,8 +224,11 @@ class MatrixFactorization(Recommender):
 
     # Scores.
 
-    def _scorers(self) -> list[Scorer]:
-        return [Factors(row_solver(self, self._cache)), *super()._scorers()]
+    def _scorers(self, include_seen: bool = False) -> list[Scorer]:
+        factors = Factors(row_solver(self, self._cache))
+        if "blend" in self._modules:
+            return [Blended(factors, self._components(), include_seen)]
+        return [factors, *super()._scorers()]
 
     def _fallback_scores(self) -> Scores:
         if self.objective.implicit:
@@ -262,6 +266,8 @@ class MatrixFactorization(Recommender):
     def _single_request(self, allowed: Any, excluded: Any) -> SingleRequest | None:
         """Its views keep the old tables alive, so no new table can have the same address."""
         check_threads()
+        if "blend" in self._modules:
+            return None
         is_flat = type(excluded) is list and set(map(type, excluded)) <= {int, str}
         if allowed is not None or not (excluded is None or is_flat):
             return None
@@ -421,6 +427,11 @@ def row_solver(model: MatrixFactorization, cache: Cache | None = None) -> RowSol
     if model.objective.implicit:
         return ImplicitSolver(*shared, parts.get("discounts"))
     return RowSolver(*shared)
+
+
+def blended_scorers(model: MatrixFactorization) -> Blended:
+    """Of a model that `Blend` has trained."""
+    return cast(Blended, model._scorers()[0])
 
 
 def read_model(path: StrPath, restore_recipe: Any) -> Recommender:

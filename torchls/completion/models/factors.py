@@ -1,5 +1,6 @@
 """The scorer of a matrix factorization: a dense product, and biases."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -12,9 +13,13 @@ from torchls.completion.models.fold_in import Transaction
 from torchls.completion.models.history import History
 from torchls.completion.models.queries import Baskets, Queries
 from torchls.completion.models.row_solvers import RowSolver
-from torchls.completion.models.scorer import Scorer
+from torchls.completion.models.scorer import Parts, Scorer
 from torchls.kernels.pairs import pair_products
 from torchls.kernels.top_k import DenseTerm, Scores
+
+
+def _unchanged(factors: Tensor, users: Tensor) -> Tensor:
+    return factors
 
 
 @dataclass(frozen=True)
@@ -22,6 +27,9 @@ class Factors(Scorer):
     """It is no submodule, since its tables are the model's own parameters."""
 
     solver: RowSolver
+    stretch: Callable[[Tensor, Tensor], Tensor] = (
+        _unchanged  # a symmetric map between the two factors
+    )
 
     def scores(self, queries: Queries) -> Scores:
         if isinstance(queries, Baskets):
@@ -32,7 +40,10 @@ class Factors(Scorer):
             factors = factors.index_select(0, rows)
             biases = None if biases is None else biases.index_select(0, rows)
         keys, key_biases, *_ = self.solver.tables["item"]
-        shape, dense = (factors.shape[0], keys.shape[0]), (DenseTerm(factors, keys),)
+        shape, dense = (
+            (factors.shape[0], keys.shape[0]),
+            (DenseTerm(self.stretch(factors, factors), keys),),
+        )
         return Scores(shape, dense, (), key_biases, biases, *self.solver.scaling)
 
     def pair_scores(self, user_rows: Tensor, item_rows: Tensor, history: History) -> Tensor:
@@ -47,13 +58,17 @@ class Factors(Scorer):
                 found += take_known(biases, rows)
         return found
 
-    def explain(self, user: int, interactions: SparseRows, item: int) -> tuple[float, Tensor]:
+    def explain(self, user: int, interactions: SparseRows, item: int) -> Parts:
         users, items = self.solver.tables["user"], self.solver.tables["item"]
-        total, (mean, scale) = users.factors[user] @ items.factors[item], self.solver.scaling
+        key, (mean, scale) = (
+            self.stretch(items.factors[item], users.factors[user]),
+            self.solver.scaling,
+        )
+        total = users.factors[user] @ key
         if users.biases is not None and items.biases is not None:
             total += users.biases[user] + items.biases[item]
-        contributions = self.solver.contributions(user, interactions, item)
-        return mean + scale * float(total), scale * contributions
+        contributions = self.solver.contributions(user, interactions, key)
+        return {"factors": (mean + scale * float(total), scale * contributions)}
 
     def fold_in(
         self, side: Side, indices: Tensor, rows: SparseRows, history: History, change: Transaction

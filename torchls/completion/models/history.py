@@ -14,7 +14,7 @@ from torchls._core.sides import Side
 from torchls._core.sparse_rows import SparseRows, check_pattern
 from torchls._core.storage import take_prefixed
 from torchls.completion.models.event_table import NO_EVENTS, EventTable, Segment, offsets_of, spans
-from torchls.completion.models.events import NO_TIME, Events, sparse_rows
+from torchls.completion.models.events import Events, sparse_rows
 from torchls.data import Ratings
 from torchls.kernels.top_k import Lists
 
@@ -102,10 +102,10 @@ class History:
         lengths = np.maximum(self.ratings.lengths(users), self.repeats.lengths(users))
         blocks = [users[first:last] for first, last in spans(offsets_of(lengths))]
         count = math.ceil(_RECENT_SHARE * lengths.sum())
-        start = _least_of_largest((_moments(self.events(block)) for block in blocks), count)
+        start = _least_of_largest((self.events(block).moments() for block in blocks), count)
         counts = self.item_counts / (self.item_counts.max() + 1)
         for events in map(self.events, blocks):
-            recent = _bare(events)[_moments(events) >= start].distinct_pairs()
+            recent = _bare(events)[events.moments() >= start].distinct_pairs()
             np.add.at(counts, recent.rows("item"), 1.0)
         return counts / max(np.count_nonzero(self._user_counts), 1)
 
@@ -119,10 +119,13 @@ class History:
         """The items to leave out of the lists of these users, in any order."""
         return (*self.ratings.item_lists(users), *self.excluded.item_lists(users))
 
-    def events(self, users: np.ndarray) -> Events:
-        """Unsummed. Each user's are in the order in which they came."""
-        is_plain = self.repeats.lengths(users) == 0
-        return self.ratings.events(users[is_plain]) + self.repeats.events(users[~is_plain])
+    def events(self, users: np.ndarray, owners: np.ndarray | None = None) -> Events:
+        """Unsummed, each user's in the order in which they came. `owners` renumbers the users."""
+        owners, repeats = users if owners is None else owners, self.repeats.lengths(users) > 0
+        if not repeats.any():
+            return self.ratings.events(users, owners)
+        plain = self.ratings.events(users[~repeats], owners[~repeats])
+        return plain + self.repeats.events(users[repeats], owners[repeats])
 
     def events_of(self, side: Side, rows: np.ndarray) -> Events:
         """Those set aside too. For items that are not new, this reads the whole history."""
@@ -230,12 +233,6 @@ class History:
 
 def _bare(events: Events) -> Events:
     return Events({name: events.columns[name] for name in ("user_rows", "item_rows")})
-
-
-def _moments(events: Events) -> np.ndarray:
-    """Seconds in float64. An event that came without a time was added last, so it is the latest."""
-    times = events.columns.get("times", np.full(len(events), NO_TIME))
-    return np.where(times == NO_TIME, np.inf, times + 1e-9 * events.columns.get("nanoseconds", 0))
 
 
 def _least_of_largest(blocks: Iterator[np.ndarray], count: int) -> float:

@@ -8,15 +8,14 @@ from torch import Tensor
 
 from torchls._core.checks import check_flags, check_integer, check_number
 from torchls._core.sides import SIDES, Side
-from torchls._core.sparse_rows import SparseRows, check_pattern, row_sums
+from torchls._core.sparse_rows import SparseRows, row_sums
 from torchls.completion.models import clicks
 from torchls.completion.models.component import lengthened, require
 from torchls.completion.models.fold_in import Transaction
 from torchls.completion.models.history import History
-from torchls.completion.models.scorer import ItemLinks
+from torchls.completion.models.scorer import SparseLinks
 from torchls.data import Ratings
 from torchls.kernels.neighbors import Paths, of_scipy, strongest_links, thinned
-from torchls.kernels.top_k import SparseTerm
 
 LARGEST_EXPONENT = 2  # beyond it, the weights of large counts would vanish in float32
 
@@ -24,29 +23,27 @@ LARGEST_EXPONENT = 2  # beyond it, the weights of large counts would vanish in f
 class Rule(NamedTuple):
     """With X the interactions and d the sums of its rows and columns, item i links to item j by
 
-        d_i^-1/2 * d_j^-popularity * sum over users u of X_ui * d_u^-activity * X_uj.
+        d_i^-1/2 * d_j^-popularity * sum over users u of X_ui * d_u^-activity * X_uj,
 
-    The fields are stored in model files: never rename one.
+    raised to `power`. The fields are stored in model files: never rename one.
     """
 
     k: int = 256  # links that an item keeps
     popularity: float = 0.5
     activity: float = 1.0
     to_itself: bool = True
+    power: float = 1.0
 
     def check(self) -> None:
         check_integer("k", self.k, 1)
         check_flags(to_itself=self.to_itself)
-        for name in ("popularity", "activity"):
+        for name in ("popularity", "activity", "power"):
             check_number(name, getattr(self, name), high=LARGEST_EXPONENT)
 
 
-class Neighbors(ItemLinks):
+class Neighbors(SparseLinks):
     """A user's score for item j is `weight` times the sum of the links from their items to j."""
 
-    bounds: Tensor  # int64 [items + 1]: where each item's links start
-    columns: Tensor  # int32 [links]
-    strengths: Tensor  # [links]
     item_sizes: Tensor  # [items]: d, as when the links were found
 
     def __init__(
@@ -58,8 +55,8 @@ class Neighbors(ItemLinks):
         rule: dict[str, Any],
         weight: float = 1.0,
     ) -> None:
-        links = {"bounds": bounds, "columns": columns, "strengths": strengths}
-        super().__init__(links | {"item_sizes": item_sizes}, rule=rule, weight=float(weight))
+        super().__init__(bounds, columns, strengths, rule=rule, weight=float(weight))
+        self.register_buffer("item_sizes", item_sizes.contiguous())
 
     @classmethod
     def learn(
@@ -74,22 +71,25 @@ class Neighbors(ItemLinks):
         links = _links(clicks.link_backend(backend, like.device), paths, indices, sizes, rule)
         return cls(*links[:3], sizes.to(like.dtype), rule._asdict(), weight).to(like.device)
 
-    def extra_repr(self) -> str:
-        return f"links={len(self.columns)}, weight={self.settings['weight']:g}"
+    def roots(self) -> "Neighbors":
+        """The same links with the square roots of their strengths."""
+        rule = Rule(**self.settings["rule"])
+        buffers = self.bounds.clone(), self.columns.clone(), self.strengths.sqrt()
+        rule = rule._replace(power=rule.power / 2)
+        return Neighbors(*buffers, self.item_sizes.clone(), rule._asdict())
 
-    def term(self, interactions: SparseRows) -> SparseTerm:
-        sources = clicks.as_sources(interactions, self.settings["weight"])
-        return SparseTerm(sources, SparseRows(self.bounds, self.columns, self.strengths))
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, weight={self.settings['weight']:g}"
 
     def check(self, num_users: int, num_items: int, rank: int) -> None:
         Rule(**self.settings["rule"]).check()
         check_number("weight", self.settings["weight"])
-        check_pattern("links", self.bounds, self.columns, (num_items, num_items))
-        self._require_floats(strengths=(len(self.columns),), item_sizes=(num_items,))
+        super().check(num_users, num_items, rank)
+        self._require_floats(item_sizes=(num_items,))
         require(self.item_sizes.dtype == self.strengths.dtype, "its dtypes are mixed")
 
     def grow(self, num_users: int, num_items: int) -> None:
-        self.bounds = lengthened(self.bounds, num_items + 1, len(self.columns))
+        super().grow(num_users, num_items)
         self.item_sizes = lengthened(self.item_sizes, num_items)
 
     def fold_in(
@@ -106,7 +106,7 @@ class Neighbors(ItemLinks):
         paths = Paths(own, users, clicks.inverse_power(row_sums(users), rule.activity), len(sizes))
         out = _links(clicks.link_backend(), paths, indices, sizes, rule)
         starts, ends = indices.repeat_interleave(out.offsets.diff()), out.columns.long()
-        asymmetry = clicks.inverse_power(sizes, 0.5 - rule.popularity)
+        asymmetry = clicks.inverse_power(sizes, (0.5 - rule.popularity) * rule.power)
         back = out.values * asymmetry[ends] / asymmetry[starts]
 
         old_starts, old_ends = torch.repeat_interleave(self.bounds.cpu().diff()), self.columns.cpu()
@@ -129,4 +129,5 @@ def _links(backend: str, paths: Paths, indices: Tensor, sizes: Tensor, rule: Rul
     links = strongest_links(backend, paths, scales, rule.k, None if rule.to_itself else indices)
     own = clicks.inverse_power(sizes[indices], 0.5).to(scales)
     links.values.numpy()[:] *= own.numpy().repeat(links.offsets.diff().numpy())
+    links.values.numpy()[:] **= rule.power
     return links

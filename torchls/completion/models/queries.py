@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchls._core.sides import SIDES
 from torchls._core.sparse_rows import SparseRows, take_rows
+from torchls.completion.models.event_table import EventTable
 from torchls.completion.models.events import Events
 from torchls.completion.models.history import History
 from torchls.kernels.top_k import Lists
@@ -26,13 +26,9 @@ class Users(NamedTuple):
     def interactions(self) -> SparseRows:
         return self.history.rows(self.rows)
 
-    def event_counts(self) -> SparseRows:
-        """How many events each user has with each item, in float64."""
-        users, places = np.unique(self.rows, return_inverse=True)
-        events = self.history.events(users)
-        pairs = {f"{side}_rows": events.rows(side) for side in SIDES}
-        counts = Events(pairs | {"values": np.ones(len(events))}).summed()
-        return take_rows(counts.grouped("user", users), torch.from_numpy(places))
+    def events(self) -> Events:
+        """Unsummed, with a query's place as the user."""
+        return self.history.events(self.rows, np.arange(len(self.rows)))
 
     def seen(self) -> tuple[Lists, ...]:
         return self.history.seen(self.rows)
@@ -40,6 +36,15 @@ class Users(NamedTuple):
 
 class Baskets(NamedTuple):
     rows: SparseRows  # of known items only
+    log: EventTable  # the events behind them, in order
+    places: np.ndarray  # each basket's row in `log`
+
+    @classmethod
+    def of_events(cls, events: Events, count: int, sums_events: bool) -> "Baskets":
+        """A basket's position is its events' user."""
+        places = np.arange(count)
+        rows = (events.summed() if sums_events else events).grouped("user", places)
+        return cls(rows, EventTable().replaced(places, events), places)
 
     @property
     def known(self) -> np.ndarray:
@@ -47,17 +52,17 @@ class Baskets(NamedTuple):
         return offsets[1:] > offsets[:-1]
 
     def of(self, places: np.ndarray) -> "Baskets":
-        """A place of -1 gives an empty basket."""
         if np.array_equal(places, np.arange(len(self.rows.offsets) - 1)):
             return self
-        return Baskets(take_rows(self.rows, torch.from_numpy(places)))
+        return Baskets(
+            take_rows(self.rows, torch.from_numpy(places)), self.log, self.places[places]
+        )
 
     def interactions(self) -> SparseRows:
         return self.rows
 
-    def event_counts(self) -> SparseRows:
-        """A basket has no events, so its values stand for them."""
-        return self.rows._replace(values=self.rows.values.double(), weights=None)
+    def events(self) -> Events:
+        return self.log.events(self.places, np.arange(len(self.places)))
 
     def seen(self) -> tuple[Lists, ...]:
         offsets = self.rows.offsets.numpy()

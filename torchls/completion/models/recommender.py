@@ -25,7 +25,7 @@ from torchls.completion.models.component import Component, own_state, require
 from torchls.completion.models.events import Events
 from torchls.completion.models.history import AppendRule, History
 from torchls.completion.models.queries import Baskets, Queries, Users
-from torchls.completion.models.scorer import Scorer, pick_pairs
+from torchls.completion.models.scorer import Scorer, explanation, pick_pairs
 from torchls.completion.models.similarity import unit_indicators
 from torchls.completion.models.single_request import Request, SingleRequest
 from torchls.completion.ranking import Explanation, TopItems, metrics
@@ -40,6 +40,8 @@ from torchls.errors import DataError, InputError, ShapeError
 from torchls.kernels.top_k import Limits, Lists, Scores, SparseTerm, top_k
 
 Device = torch.device | str | int | None
+
+_NUDGE = 1e-24  # is lost in rounding beside any real score
 
 
 class Recommender(nn.Module):
@@ -123,7 +125,8 @@ class Recommender(nn.Module):
             asked = QueryIds("user", users, self.user_ids)
             limits = self._limits(queries, include_seen)
             limits = with_filters(limits, allowed, excluded, asked, self.item_ids)
-            return top_items(self.item_ids, *self._best_items(queries, limits, k), as_list(users))
+            best = self._best_items(queries, limits, k, include_seen)
+            return top_items(self.item_ids, *best, as_list(users))
 
     def recommend_for(
         self,
@@ -159,7 +162,7 @@ class Recommender(nn.Module):
             asked = QueryIds("basket", range(len(queries.known)), None)
             limits = self._limits(queries, include_seen)
             limits = with_filters(limits, allowed, excluded, asked, self.item_ids)
-            return top_items(self.item_ids, *self._best_items(queries, limits, k))
+            return top_items(self.item_ids, *self._best_items(queries, limits, k, include_seen))
 
     def similar_items(
         self,
@@ -211,15 +214,19 @@ class Recommender(nn.Module):
             return self._clip(self._pair_scores(*self._pairs(users, items, times)))
 
     @full_precision
-    def explain(self, user: Any, item: Any, k: int = 5) -> Explanation:
+    def explain(
+        self, user: Any, item: Any, k: int = 5, *, include_seen: bool = False
+    ) -> Explanation:
         """The k items of the user's that add most to the score of `item`.
 
         For an implicit model, the contributions of all the user's items add up to the score. A
-        model of ratings leaves a baseline. An unknown user or item gets no contributions.
+        model of ratings leaves a baseline, as does a trend. An unknown user or item gets no
+        contributions.
 
         Args:
             user, item: One id each.
             k: How many of the user's items to list.
+            include_seen: Explain the score that `recommend` gives with it. Only a blend's differs.
         """
         check_integer("k", k, 1)
         with self._lock:
@@ -228,19 +235,17 @@ class Recommender(nn.Module):
                 raise ShapeError("explain takes one user and one item; call it for each pair")
             if min(int(users), int(items)) < 0:
                 guess = self._clip(self._pair_scores(users, items)).cpu()
-                return Explanation([], guess[:0], float(guess), float(guess))
+                return Explanation([], guess[:0], float(guess), float(guess), {}, [])
             rows = self.interactions.rows(users.numpy())
             if np.isnan(rows.values.numpy()).any():
                 likely = self._likely_values(users.expand(len(rows.columns)), rows.columns)
                 rows = rows._replace(values=rows.values.where(~rows.values.isnan(), likely))
-            own_items, places = rows.columns.unique(return_inverse=True)
-            score, sums = 0.0, torch.zeros(len(own_items), dtype=self._like().dtype, device="cpu")
-            for scorer in self._scorers():
-                part, each = scorer.explain(int(users), rows, int(items))
-                score, sums = score + part, sums.index_add_(0, places, each.to(sums))
-            contributions, order = sums.sort(descending=True, stable=True)
-            listed, baseline = self.item_ids[own_items[order[:k]]], score - sum(sums.tolist())
-            return Explanation(listed, contributions[:k], score, baseline)
+            each = (
+                one.explain(int(users), rows, int(items)) for one in self._scorers(include_seen)
+            )
+            return explanation(
+                reduce(or_, each), rows.columns, self.item_ids, k, self._like().dtype
+            )
 
     @full_precision
     def evaluate(
@@ -309,7 +314,7 @@ class Recommender(nn.Module):
                 asked = QueryIds("user", ratings.user_ids, self.user_ids)
                 limits = self._limits(queries, include_seen)
                 limits = with_filters(limits, allowed, excluded, asked, self.item_ids)
-                found |= self._list_metrics(relevant, queries, limits, k, coverage)
+                found |= self._list_metrics(relevant, queries, limits, k, include_seen, coverage)
                 rules = baselines(self.interactions, include_seen) if baseline else {}
                 for name, rule in rules.items():
                     best = partial(self._best_by_rule, rule, queries, limits, k)
@@ -419,17 +424,18 @@ class Recommender(nn.Module):
     def _components(self) -> dict[str, Component]:
         return {name: each for name, each in self._modules.items() if isinstance(each, Component)}
 
-    def _scorers(self) -> list[Scorer]:
+    def _scorers(self, include_seen: bool = False) -> list[Scorer]:
         return [cast(Scorer, each) for each in self._modules.values() if isinstance(each, Scorer)]
 
-    def _scores(self, queries: Queries) -> Scores:
+    def _scores(self, queries: Queries, include_seen: bool = False) -> Scores:
         """Of all items, for known users or baskets."""
-        return reduce(Scores.plus, (scorer.scores(queries) for scorer in self._scorers()))
+        return reduce(Scores.plus, (each.scores(queries) for each in self._scorers(include_seen)))
 
     def _fallback_scores(self) -> Scores:
         """Of all items, as `key_biases`, for a user of whom nothing is known."""
-        shares = self.interactions.popularity()
-        return Scores((1, self.num_items), key_biases=shares.to(self._like()))
+        if (biases := self._scorers()[0].fallback()) is None:
+            biases = self.interactions.popularity().to(self._like())
+        return Scores((1, self.num_items), key_biases=biases)
 
     def _pair_scores(self, users: Tensor, items: Tensor, times: Tensor | None = None) -> Tensor:
         """Unclipped predictions for pairs of rows, of which -1 is unknown."""
@@ -460,18 +466,29 @@ class Recommender(nn.Module):
         return Limits(hidden, trained=self.interactions.trained_items)
 
     @full_precision
-    def _best_items(self, queries: Queries, limits: Limits, k: int) -> Best:
+    def _best_items(self, queries: Queries, limits: Limits, k: int, include_seen: bool) -> Best:
         k, known = min(k, self.num_items), queries.known
         if 0 < np.count_nonzero(known) == len(known) <= SMALLEST_BLOCK:
-            return top_k(self._scores(queries), limits, k)
+            return self._search(self._scores(queries, include_seen), limits, k)
 
         def personal(places: np.ndarray) -> Best:
-            return top_k(self._scores(queries.of(places)), limits.of(places), k)
+            return self._search(
+                self._scores(queries.of(places), include_seen), limits.of(places), k
+            )
 
         def fallback(places: np.ndarray) -> Best:
             return self._same_for_all(self._fallback_scores(), len(places), limits.of(places), k)
 
         return search_in_blocks([(known, personal), (~known, fallback)], self.num_items, k)
+
+    def _search(self, scores: Scores, limits: Limits, k: int) -> Best:
+        """Items for which a user's own give no signal all score 0. The trend orders those."""
+        values, rows = top_k(scores, limits, k)
+        if self.goal == "ranking" and not values.all():
+            nudges = torch.from_numpy(_NUDGE * self.interactions.trend).to(scores.like)
+            values, rows = top_k(scores.plus(Scores(scores.shape, key_biases=nudges)), limits, k)
+            values.masked_fill_((values > 0) & (values <= nudges.max().item()), 0)
+        return values, rows
 
     def _same_for_all(self, scores: Scores, count: int, limits: Limits, k: int) -> Best:
         """The best known items for `count` queries that have the same scores."""
@@ -486,9 +503,17 @@ class Recommender(nn.Module):
         return self._same_for_all(rule(queries.of(places)), len(places), limits.of(places), k)
 
     def _list_metrics(
-        self, relevant: RelevantPairs, queries: Queries, limits: Limits, k: int, coverage: bool
+        self,
+        relevant: RelevantPairs,
+        queries: Queries,
+        limits: Limits,
+        k: int,
+        include_seen: bool,
+        coverage: bool,
     ) -> dict[str, float]:
-        own, shown = relevant.measure(lambda n: self._best_items(queries.of(n), limits.of(n), k), k)
+        own, shown = relevant.measure(
+            lambda n: self._best_items(queries.of(n), limits.of(n), k, include_seen), k
+        )
         found = metrics.averaged(own) | relevant.sizes()
         if coverage:
             found["coverage"] = shown / max(int(self._known_items().sum()), 1)
@@ -532,26 +557,30 @@ class Recommender(nn.Module):
         dense = self._scores(Users(np.zeros(0, np.int64), self.interactions)).dense
         if not dense:
             raise InputError(
-                "an item-to-item model has no vectors; serve it with recommend, or train "
+                "a model without factors has no vectors; serve it with recommend, or train "
                 "ImplicitALS"
             )
         return dense[0].keys if len(dense) == 1 else torch.cat([each.keys for each in dense], 1)
 
     def _vectors(self, queries: Queries, factors_only: bool) -> Tensor:
-        """An item's vector ends in its fallback score, so a query's ends in 1 where that counts."""
+        """An item's vector ends in its fallback score, and a query's in how much that counts."""
         known, width = queries.known, self._item_embeddings().shape[1] + 1
         vectors = torch.zeros(len(known), width, dtype=torch.float32, device="cpu")
         vectors[:, -1] = 1
         if known.any():
             scores = self._scores(queries.of(np.flatnonzero(known)))
             if scores.sparse and not factors_only:
-                raise InputError(
+                message = (
                     "this model adds a neighbour score that no vector holds; pass "
                     "factors_only=True to find candidates, and rank them with "
                     "recommend(allowed=candidates)"
                 )
+                if "blend" not in self._modules:
+                    raise InputError(message)
+                warn(message)  # programs have relied on vectors from `Auto`
             own = torch.cat([each.queries for each in scores.dense], 1)
-            own = nn.functional.pad(own, (0, 1), value=float(scores.key_biases is not None))
+            share = _slope(scores.key_biases, self._fallback_scores().like)
+            own = nn.functional.pad(own, (0, 1), value=share)
             vectors[torch.from_numpy(known)] = own.to(vectors)
         return vectors
 
@@ -635,8 +664,7 @@ class Recommender(nn.Module):
 
     def _baskets(self, events: Events, count: int) -> Baskets:
         events = events[self._if_known("item", events.rows("item")) >= 0]
-        events = events.summed() if self.goal == "ranking" else events
-        return Baskets(events.grouped("user", np.arange(count)))
+        return Baskets.of_events(events, count, self.goal == "ranking")
 
     def _check_values(self, values: np.ndarray) -> None:
         """Raise if the model cannot solve for rows with these values."""
@@ -747,6 +775,8 @@ class Recommender(nn.Module):
             buffers = take_prefixed(name, tables)
             components[name] = Component.types[stored["type"]](**buffers, **stored["settings"])
             components[name].check(num_users, num_items, getattr(self, "rank", 0))
+        for component in components.values():
+            component.check_among(components)
         self._set_components(components)
 
     def _set_components(self, components: dict[str, Component]) -> None:
@@ -788,3 +818,11 @@ class Recommender(nn.Module):
         with self._lock.writing():
             self._cache = Cache()
             return super()._apply(fn, recurse)
+
+
+def _slope(biases: Tensor | None, fallback: Tensor) -> float:
+    """The multiple of the fallback scores that is nearest to the biases, up to a constant."""
+    if biases is None or torch.equal(biases, fallback):
+        return float(biases is not None)
+    centered = fallback.cpu().double() - fallback.mean().item()
+    return float(centered @ biases.cpu().double()) / (float(centered @ centered) or 1)

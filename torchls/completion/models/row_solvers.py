@@ -97,26 +97,26 @@ class RowSolver:
             if table is not None and solved is not None:
                 change.write(table, indices, solved)
 
-    def contributions(self, user_row: int, rows: SparseRows, item_row: int) -> Tensor:
-        """What each rating adds to an item's score (Hu, Koren and Volinsky, 2008), in float64.
+    def contributions(self, user_row: int, rows: SparseRows, key: Tensor) -> Tensor:
+        """What each rating adds to the score of the item with the factor `key`, in float64.
 
         With A the matrix of the user's normal equations, and z an item's factor, after a 1 if there
-        are biases, a rating of item j adds its term of the right-hand side times z_j' A^-1 z_i.
+        are biases, a rating of item j adds its term of the right-hand side times z_j' A^-1 z_i
+        (Hu, Koren and Volinsky, 2008).
         """
         problem = self.problem("user", fixed_gram=self._gram("item")[0])
-        items = torch.cat([rows.columns, rows.columns.new_tensor([item_row])])
-        items = items.to(problem.fixed.device)
-        design = problem.fixed[items].cpu().double()
+        items = rows.columns.to(problem.fixed.device)
+        design = torch.cat([problem.fixed[items], key[None]]).cpu().double()
         targets = (self.targets(rows.values).double() - problem.shift) * problem.scale
         weights = torch.ones_like(targets) if rows.weights is None else rows.weights.double()
         size = float(weights.sum())
         penalty = problem.penalty + problem.penalty_per_entry * size
         penalties = design.new_full([design.shape[1]], penalty)
         if problem.column_weights is not None:
-            weights = weights * problem.column_weights[items[:-1]].cpu()
+            weights = weights * problem.column_weights[items].cpu()
             weights *= self.row_weight("user", size)
         if problem.fixed_biases is not None:
-            targets -= problem.fixed_biases[items[:-1]].cpu()
+            targets -= problem.fixed_biases[items].cpu()
             design = torch.nn.functional.pad(design, (1, 0), value=1.0)
             penalties = torch.nn.functional.pad(penalties, (1, 0), value=problem.bias_penalty)
         rated, wanted, matrix, terms = design[:-1], design[-1], penalties.diag(), weights * targets

@@ -108,7 +108,7 @@ class SingleRequest:
 
     def _top(
         self, query: Any, terms: Any, seen: list[Any], request: Request, fingerprint: Any = None
-    ) -> TopItems:
+    ) -> TopItems | None:
         hidden = [] if request.include_seen else seen
         if request.excluded:
             rows = find_rows(self._item_ids, request.excluded).astype(np.int32)  # -1 does no harm
@@ -117,6 +117,8 @@ class SingleRequest:
         scores, rows = self._search(*query, terms, scaling, hidden, request.k, fingerprint)
         if not rows:
             return TopItems([[]], [torch.zeros(0, dtype=self._dtype, device="cpu")], request.users)
+        if 0 in scores.tolist()[0]:  # such ties go by the trend
+            return None
         found = torch.frombuffer(scores, dtype=self._dtype, count=len(rows))
         return TopItems([list(map(self._ids.__getitem__, rows))], [found], request.users)
 

@@ -14,6 +14,13 @@ LIST_LABELS = {
     "hit_rate": "hit rate",
     "mrr": "MRR",
 }
+SPLIT_LABELS = {
+    "random": "split at random",
+    "time": "split by time",
+    "last": "each user's last",
+    "probe": "the probe file's pairs",
+    "file": "a file of their own",
+}
 _BASELINE_LABELS = {
     "mean_": "training mean",
     "popularity_": "popularity",

@@ -48,9 +48,13 @@ class Explanation:
         contributions: A CPU tensor of what each of them adds. The last ones may be negative.
         score: The unclipped prediction, as `recommend` gives it.
         baseline: What none of the user's items accounts for, such as the mean and the item's bias.
+        scorers: The same score by its sources, such as "factors" and "trend", the largest first.
+        item_scorers: For each of `items`, the scorer through which it adds most.
     """
 
     items: list[Any]
     contributions: Tensor
     score: float
     baseline: float
+    scorers: dict[str, float] | None = None
+    item_scorers: list[str] | None = None

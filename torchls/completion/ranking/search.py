@@ -11,6 +11,7 @@ from torch import Tensor
 from torchls.completion.ranking.results import TopItems
 from torchls.data import Ids
 from torchls.data.internal import raw_ids
+from torchls.kernels.top_k import Limits, Lists, Scores, top_k
 
 Best = tuple[Tensor, Tensor]  # scores and rows, [queries, k]; -inf marks an empty place
 Search = Callable[[np.ndarray], Best]  # for the queries in these places
@@ -35,6 +36,19 @@ def search_in_blocks(searches: Sequence[tuple[np.ndarray, Search]], num_keys: in
     for index, own_scores, own_rows in parts:
         scores[index], rows[index] = own_scores.to(dtype), own_rows
     return scores, rows
+
+
+def scores_at(scores: Scores, keys: np.ndarray) -> Tensor:
+    """Each query's scores of its own distinct keys [queries, any], on the CPU; 0 for a -1."""
+    is_key, found = keys >= 0, torch.zeros(keys.shape, dtype=scores.like.dtype, device="cpu")
+    if is_key.any():
+        offsets = np.concatenate([[0], is_key.sum(1).cumsum()])
+        allowed = Lists(offsets, keys[is_key].astype(np.int32), np.arange(len(keys)))
+        values, rows = top_k(scores, Limits(allowed=allowed), int(is_key.sum(1).max()))
+        rows, order = rows.masked_fill_(values == -math.inf, scores.shape[1]).sort()
+        places = torch.searchsorted(rows, torch.from_numpy(keys))
+        found = values.gather(1, order.gather(1, places)).where(torch.from_numpy(is_key), found)
+    return found
 
 
 def top_items(ids: Ids, scores: Tensor, rows: Tensor, users: list[Any] | None = None) -> TopItems:

@@ -1,9 +1,6 @@
-"""The trainers whose models have a closed form."""
+"""The trainers of links between items."""
 
-import time
-from abc import abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
 
 import torch
 from tqdm import tqdm
@@ -11,11 +8,11 @@ from tqdm import tqdm
 from torchls._core.checks import check_number
 from torchls.completion.models import Recommender, clicks
 from torchls.completion.models.ease import Ease, as_links, check_links_fit
-from torchls.completion.models.history import History
 from torchls.completion.models.neighbors import Neighbors, Rule
 from torchls.completion.models.scorer import ItemLinks
+from torchls.completion.trainers.one_step import OneStepTrainer
 from torchls.completion.training.resources import Resources
-from torchls.completion.training.trainer import Job, Trainer
+from torchls.completion.training.trainer import Job
 from torchls.data import Ratings
 from torchls.errors import InputError
 from torchls.kernels.dense import invert, products_of
@@ -23,32 +20,7 @@ from torchls.kernels.neighbors import Paths, add_links
 
 
 @dataclass(frozen=True, kw_only=True)
-class ItemToItemTrainer(Trainer[Recommender]):
-    """Learns in one step, so `fit` has no use for a checkpoint or a model to start from."""
-
-    _needs_values: ClassVar[bool] = False
-
-    @abstractmethod
-    def _learn(self, train: Ratings, resources: Resources) -> ItemLinks: ...
-
-    def _fit(self, job: Job) -> Recommender:
-        if job.resources.processes.count > 1:  # each learns the whole, and all must learn the same
-            self._identity(job)
-        start, train = time.perf_counter(), job.counted().train
-        scorer = self._learn(train, job.resources)
-        model = Recommender(train.num_users, train.num_items)
-        model.add_module(type(scorer).__name__.lower(), scorer)
-        model.user_ids, model.item_ids = train.user_ids, train.item_ids
-        model.interactions = History.of(train).with_repeats(train)
-        metrics = {"epoch": 1, "seconds": time.perf_counter() - start}
-        if job.valid is not None:
-            metrics["valid_ndcg"] = model.evaluate(job.valid)["ndcg"]
-        model.history = [metrics]
-        return model
-
-
-@dataclass(frozen=True, kw_only=True)
-class ItemKNN(ItemToItemTrainer):
+class ItemKNN(OneStepTrainer):
     """Recommends the items that most often go with a user's own.
 
     X is 1 where a pair's values add up to more than 0, or the pair's weight if there is one. With
@@ -84,7 +56,7 @@ class ItemKNN(ItemToItemTrainer):
 
 
 @dataclass(frozen=True, kw_only=True)
-class EASE(ItemToItemTrainer):
+class EASE(OneStepTrainer):
     """Predicts each item's column of X from all the others by ridge regression (Steck, 2019).
 
     With X as for `ItemKNN`, the links B minimize |X - XB|^2 + reg |B|^2 with a diagonal of zeros.
@@ -119,8 +91,7 @@ class EASE(ItemToItemTrainer):
         add_links(backend, Paths(by_item, by_user, ones, size), matrix)
         matrix = matrix.to(resources.device)
         matrix.diagonal().add_(self.reg)
-        shown = self.progress if resources.processes.leads else False
-        hidden = None if shown is None else not shown
+        hidden = resources.processes.hides_progress(self.progress)
         try:
             with tqdm(desc="EASE", total=size, unit="item", disable=hidden) as bar:
                 for count in invert(matrix, products_of(resources.backend)):

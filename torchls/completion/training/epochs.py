@@ -57,7 +57,6 @@ class EpochLoop:
         if checkpoint is not None:
             self._resume(checkpoint, identity)
         history = self._model.history
-        shown = progress if self._processes.leads else False
         with (
             _exit_on_sigterm(),
             tqdm(
@@ -65,7 +64,7 @@ class EpochLoop:
                 total=self._stopping.epochs,
                 initial=len(history),
                 unit="epoch",
-                disable=None if shown is None else not shown,
+                disable=self._processes.hides_progress(progress),
             ) as bar,
         ):
             if not history:  # so that even a stop in the first epoch leaves a checkpoint

@@ -57,6 +57,10 @@ class Processes:
     def leads(self) -> bool:
         return self.number == 0
 
+    def hides_progress(self, progress: bool | None) -> bool | None:
+        """A trainer's setting as tqdm's `disable`. Only the leader shows a bar."""
+        return None if self.leads and progress is None else not (self.leads and progress)
+
     def exchange(self, table: Tensor, bounds: Sequence[int]) -> None:
         """Process p has the rows `bounds[p]` up to `bounds[p + 1]`. Give every process all rows."""
         if self.count == 1:

@@ -15,6 +15,7 @@ from torchls._core.sides import SIDES, Side, ids_of
 from torchls._core.storage import StrPath
 from torchls.completion.models import Recommender
 from torchls.completion.settings import as_json, changed_settings
+from torchls.completion.training.checkpoint import SearchLog
 from torchls.completion.training.processes import Processes
 from torchls.completion.training.resources import Resources
 from torchls.data import Ratings
@@ -45,7 +46,7 @@ class Job:
     checkpoint: StrPath | None
     start: Recommender | None
     resources: Resources
-    search_log: dict[str, Any] = dataclasses.field(default_factory=dict)  # for its checkpoint
+    log: SearchLog | None = None  # what validation has settled, which the checkpoint keeps
     given: Ratings | None = None  # `train` before `counted`, which is what a checkpoint names
     features: dict[Side, Features] = dataclasses.field(default_factory=dict)
 
@@ -149,7 +150,7 @@ class Trainer(ABC, Generic[Model]):
         identity = {
             "method": type(self).__name__,
             "the starting model": start,
-            **job.search_log,
+            **(job.log.as_identity() if job.log else {}),
             **{f"the {side} features": checksums.get(side) for side in SIDES},
             **{name: getattr(self, name) for name in names if name not in _FREE_SETTINGS},
         }

@@ -1,5 +1,6 @@
 """The one operation behind recommendations and similar items."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -58,7 +59,7 @@ class Scores(NamedTuple):
         if (other.shift, other.scale) != (0, 1):
             raise ValueError("the scores to add must have shift 0 and scale 1")
         return self._replace(
-            dense=(*self.dense, *other.dense),
+            dense=reduce(_with_term, other.dense, self.dense),
             sparse=(*self.sparse, *other.sparse),
             key_biases=_sum(self.key_biases, other.key_biases),
             query_biases=_sum(self.query_biases, other.query_biases),
@@ -98,6 +99,14 @@ def not_finite() -> NonFiniteError:
         "the model holds NaN or infinity, so items cannot be ranked; "
         "train again with a lower learning rate"
     )
+
+
+def _with_term(terms: tuple[DenseTerm, ...], new: DenseTerm) -> tuple[DenseTerm, ...]:
+    """Terms with the very same keys become one, so that the search reads those once."""
+    for place, (queries, keys) in enumerate(terms):
+        if keys is new.keys:
+            return *terms[:place], DenseTerm(queries + new.queries, keys), *terms[place + 1 :]
+    return *terms, new
 
 
 def _sum(first: Tensor | None, second: Tensor | None) -> Tensor | None:

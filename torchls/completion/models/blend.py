@@ -1,0 +1,258 @@
+"""A weighted sum of scorers, as `Blend` trains it.
+
+A scorer gives several signals, each with a weight. Most are its links from one profile of the
+user's history, such as the latest items or all of them. Links are linear, so the profiles are
+weighted and added up first, and a request costs each scorer's work once.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any, Self, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchls._core.checks import check_number
+from torchls._core.forks import lazy
+from torchls._core.gram import gram
+from torchls._core.sides import Side
+from torchls._core.sparse_rows import SparseRows, identity_rows, sparse_product
+from torchls.completion.models.component import Component, require
+from torchls.completion.models.factors import Factors
+from torchls.completion.models.fold_in import Transaction
+from torchls.completion.models.history import History
+from torchls.completion.models.neighbors import Neighbors
+from torchls.completion.models.profiles import Profiles, profiles_of
+from torchls.completion.models.queries import Queries, Users
+from torchls.completion.models.scorer import ItemLinks, Parts, Scorer, SparseLinks, pick_pairs
+from torchls.completion.models.transitions import TransitionFactors
+from torchls.completion.models.trend import Trend
+from torchls.completion.ranking.search import scores_at
+from torchls.kernels.dense import eigh
+from torchls.kernels.top_k import DenseTerm, Scores
+
+Weights = dict[str, list[float]]  # for each scorer, one for each of its signals
+
+# Stored weights refer to these, so other values would need a new model format.
+_BAND_ENDS = (4, 16, 64)  # of the item factors' principal directions; the rest are one more band
+_IN_BAND = np.eye(len(_BAND_ENDS)).repeat(np.diff(_BAND_ENDS, prepend=0), axis=0)
+_PRIOR_COUNTS = (0.3, 3.0)  # the trend's signals are log(1 + count / prior)
+
+
+class Repeats(SparseLinks):
+    """Links each item to itself, so that the user's own items score."""
+
+    @classmethod
+    def of(cls, num_items: int, like: Tensor) -> Self:
+        return cls(*identity_rows(num_items, like.dtype)[:3]).to(like.device)
+
+    def grow(self, num_users: int, num_items: int) -> None:
+        if num_items > len(self.columns):
+            self.bounds, self.columns, self.strengths = self.of(num_items, self.strengths).buffers()
+
+
+class BlendWeights(Component):
+    """The settings `new` and `repeats` are the `Weights` without and with `include_seen`.
+
+    `decays` and `half_lives` define the profiles.
+    """
+
+    directions: Tensor  # [rank, any]: the leading eigenvectors of Q'Q, with Q the item factors
+    inverse_gram: Tensor | None  # [rank, rank]: of Q'Q with a ridge, if there is a taste scorer
+    time_quantiles: Tensor | None
+
+    def __init__(
+        self,
+        directions: Tensor,
+        inverse_gram: Tensor | None = None,
+        time_quantiles: Tensor | None = None,
+        **settings: Any,
+    ) -> None:
+        buffers = {"directions": directions, "inverse_gram": inverse_gram}
+        super().__init__(buffers | {"time_quantiles": time_quantiles}, **settings)
+
+    @classmethod
+    def unweighted(
+        cls,
+        item_factors: Tensor,
+        time_quantiles: np.ndarray | None,
+        decays: Sequence[float],
+        half_lives: Sequence[float],
+    ) -> Self:
+        spectrum, basis = eigh(gram(item_factors))
+        inverse_gram = None
+        if (
+            len(decays) > 1
+        ):  # taste is the factors' score for the latest items, so it needs an order
+            inverse_gram = basis / (spectrum + spectrum.median().clamp(min=1)) @ basis.T
+        directions = basis.flip(1)[:, : _BAND_ENDS[-1]]
+        times = None if time_quantiles is None else torch.from_numpy(time_quantiles)
+        profiles = {"decays": list(decays), "half_lives": list(half_lives)}
+        return cls(directions, inverse_gram, times, **profiles, new={}, repeats={}).to(basis.device)
+
+    def signal_counts(self, components: Mapping[str, Component]) -> dict[str, int]:
+        """For each scorer of a model with these components."""
+        decays = len(self.settings["decays"])
+        counts = {"factors": 2 * (len(_BAND_ENDS) + 1)}
+        if self.inverse_gram is not None:
+            counts["taste"] = decays
+        for name, component in components.items():
+            if isinstance(component, Trend):
+                counts[name] = len(_PRIOR_COUNTS) * len(component.counts)
+            elif isinstance(component, Repeats):
+                counts[name] = decays + 3 + len(self.settings["half_lives"])
+            elif isinstance(component, ItemLinks | TransitionFactors):
+                counts[name] = decays + isinstance(component, Neighbors)
+        return counts
+
+    def check(self, num_users: int, num_items: int, rank: int) -> None:
+        self._require_floats(
+            directions=(rank, min(rank, _BAND_ENDS[-1])), inverse_gram=(rank, rank)
+        )
+        for decay in self.settings["decays"]:
+            check_number("decay", decay, high=1)
+        for half_life in self.settings["half_lives"]:
+            check_number("half_life", half_life, positive=True)
+        times = self.time_quantiles
+        if times is not None or self.settings["half_lives"]:
+            require(times is not None and times.dim() == 1 and len(times) > 0, "it lacks its times")
+
+    def check_among(self, components: Mapping[str, Component]) -> None:
+        counts = self.signal_counts(components)
+        require(isinstance(components.get("trend"), Trend), "its blend has no trend")
+        for weights in (self.settings["new"], self.settings["repeats"]):
+            fits = all(np.shape(own) == (counts[name],) for name, own in weights.items())
+            require(fits and "factors" in weights, "its weights do not fit its scorers")
+            require(
+                all(np.isfinite(own).all() for own in weights.values()),
+                "its weights are not finite",
+            )
+
+
+@dataclass(frozen=True)
+class Blended(Scorer):
+    """Stands for all the scorers of a model that has `BlendWeights`."""
+
+    factors: Factors
+    components: dict[str, Any]
+    include_seen: bool
+
+    @property
+    def blend(self) -> BlendWeights:
+        return cast(BlendWeights, self.components["blend"])
+
+    @property
+    def weights(self) -> Weights:
+        return cast(Weights, self.blend.settings["repeats" if self.include_seen else "new"])
+
+    def scores(self, queries: Queries) -> Scores:
+        return Signals(self, queries).weighted(self.weights)
+
+    def fallback(self) -> Tensor:
+        """The trend, with all half-lives alike. Learned weights hold only beside other signals."""
+        count = len(self.components["trend"].counts)
+        return self.trend([1 / count] * count + [0.0] * count)
+
+    def pair_scores(self, user_rows: Tensor, item_rows: Tensor, history: History) -> Tensor:
+        found = pick_pairs(
+            lambda users: self.scores(Users(users, history)), user_rows, item_rows, self.num_items
+        )
+        return found.to(self.blend.directions)
+
+    def explain(self, user: int, interactions: SparseRows, item: int) -> Parts:
+        signals = Signals(self, Users(np.array([user]), self.factors.solver.history))
+        weights = dict(self.weights)
+        parts = self.banded(weights.pop("factors")).explain(user, interactions, item)
+        nothing = torch.zeros_like(interactions.values)
+        parts["trend"] = float(self.trend(weights.pop("trend"))[item]), nothing
+        # Each of the user's items is scored as a basket of its own.
+        places = torch.searchsorted(signals.profiles.pattern.columns, interactions.columns)
+        singles = identity_rows(len(places), torch.float64)._replace(columns=interactions.columns)
+        for name, own in weights.items():
+            scores = self.linked(name, singles, signals.profiles.mixed(own)[places])
+            each = scores_at(scores, np.full((len(places), 1), item))[:, 0]
+            parts[name] = float(each.sum()), each
+        return parts
+
+    def fold_in(
+        self, side: Side, indices: Tensor, rows: SparseRows, history: History, change: Transaction
+    ) -> None:
+        for scorer in (self.factors, *self.components.values()):
+            if isinstance(scorer, Scorer):
+                scorer.fold_in(side, indices, rows, history, change)
+
+    @property
+    def num_items(self) -> int:
+        return len(self.factors.solver.history.item_counts)
+
+    def trend(self, weights: Sequence[float]) -> Tensor:
+        """Biases [items]. They are 0 for an item without users, which keeps it out of lists."""
+        counts = self.components["trend"].counts
+
+        def compute() -> Tensor:
+            signals = torch.cat([(counts / prior).log1p() for prior in _PRIOR_COUNTS])
+            return (signals * signals.new_tensor(weights)[:, None]).sum(0)
+
+        return self.factors.solver.cache.get(("trend", *weights), counts, compute)
+
+    def banded(self, weights: Sequence[float]) -> Factors:
+        """The factors' scorer, with two weights for each band of directions.
+
+        The second is for the user's factor at length 1 in that band, which is as strong for a short
+        history as for a long one.
+        """
+        directions = self.blend.directions
+        in_band = directions.new_tensor(_IN_BAND[: directions.shape[1]])  # [directions, bands]
+        plain, unit = directions.new_tensor(weights).view(2, -1)
+
+        def stretch(vectors: Tensor, users: Tensor) -> Tensor:
+            leading = users @ directions
+            rest = users - leading @ directions.T
+            squares = torch.cat([leading.square() @ in_band, rest.square().sum(-1, True)], -1)
+            scales = plain + unit * (squares + 1e-4 * squares.sum(-1, True) + 1e-12).rsqrt()
+            extra = scales[..., :-1] @ in_band.T - scales[..., -1:]
+            return (vectors @ directions * extra) @ directions.T + scales[..., -1:] * vectors
+
+        return replace(self.factors, stretch=stretch)
+
+    def linked(self, name: str, items: SparseRows, weights: Tensor) -> Scores:
+        """The scores that one scorer's links give to these items, with a weight for each entry."""
+        if name == "taste":
+            table = keys = self.factors.solver.tables["item"].factors
+        elif isinstance(scorer := self.components[name], TransitionFactors):
+            table, keys = scorer.sources, scorer.targets
+        else:
+            return cast(ItemLinks, scorer).scores_of(items._replace(weights=weights))
+        entries = items.offsets.to(table.device), items.columns.to(table.device)
+        queries = sparse_product(SparseRows(*entries, weights.to(table)), table)
+        queries = queries @ cast(Tensor, self.blend.inverse_gram) if name == "taste" else queries
+        return Scores((len(queries), len(keys)), (DenseTerm(queries, keys),))
+
+
+@dataclass(frozen=True)
+class Signals:
+    """Of some queries, to be weighted in any number of ways."""
+
+    scorers: Blended
+    queries: Queries
+
+    @lazy
+    def profiles(self) -> Profiles:
+        blend, times = self.scorers.blend, self.scorers.blend.time_quantiles
+        definition = blend.settings["decays"], blend.settings["half_lives"]
+        quantiles = None if times is None else times.numpy(force=True)
+        return profiles_of(self.queries.events(), len(self.queries.known), *definition, quantiles)
+
+    def weighted(self, weights: Weights) -> Scores:
+        return reduce(Scores.plus, (self._scores(name, own) for name, own in weights.items()))
+
+    def _scores(self, name: str, weights: list[float]) -> Scores:
+        scorers = self.scorers
+        if name == "factors":
+            return scorers.banded(weights).scores(self.queries)
+        if name == "trend":
+            shape = len(self.queries.known), scorers.num_items
+            return Scores(shape, key_biases=scorers.trend(weights))
+        return scorers.linked(name, self.profiles.pattern, self.profiles.mixed(weights))
