@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from tests.cli.conftest import table
-from torchls import ALS, Ratings
+from torchls import ALS, Blend, Ratings
 
 
 def test_recommend_lists_all_users_by_default(torchls, model, monkeypatch):
@@ -60,6 +60,38 @@ def test_a_basket_or_a_file_of_them(torchls, model):
     outcome = torchls("recommend model --json --baskets-file visits.csv")
     assert [entry["user"] for entry in outcome.json()] == ["ann", "bob"]
     assert lists(outcome) == model.recommend_for([{100: 5}, {101: 4, 102: 2}]).items
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "baskets", "values"),
+    [
+        (
+            "user,item,time\nbob,5,30\nann,9,20.5\nbob,2,20\nann,3,20.25\nbob,5,10\nbob,1,30\n",
+            "",
+            [[3, 9], [5, 2, 5, 1]],
+            None,
+        ),
+        ("user,item\nbob,5\nann,9\nbob,2\nann,3\nbob,5\n", "", [[9, 3], [5, 2, 5]], None),
+        ("user,item,plays,time\na,5,2,3\na,2,1,2\na,5,4,1\n", "", [[5, 2, 5]], [[4, 1, 2]]),
+        (
+            "user,item,plays,time\na,5,2,3\na,2,1,2\na,5,4,1\n",
+            "--repeats latest",
+            [[2, 5]],
+            [[1, 2]],
+        ),
+    ],
+    ids=["times", "no times", "counts", "another rule"],
+)
+def test_a_file_gives_a_blend_the_events_in_order(torchls, text, options, baskets, values):
+    events = [(user, (user + step) % 12) for user in range(60) for step in range(5)]
+    blend = Blend(goal="next", rank=4).fit(Ratings(*zip(*events, strict=True)))
+    blend.save("blend")
+    Path("visits.csv").write_text(text)
+    outcome = torchls(f"recommend blend --json -k 3 --baskets-file visits.csv {options}")
+    top = blend.recommend_for(baskets, values, k=3)
+    assert lists(outcome) == top.items
+    for entry, scores in zip(outcome.json(), top.scores, strict=True):
+        assert entry["scores"] == pytest.approx(scores.tolist(), rel=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from torchls.cli._options import DEFAULT_K, Option, UsageError, add_command, num
 from torchls.cli._reading import RATING_OPTIONS, read
 
 if TYPE_CHECKING:
-    from torchls import Recommender, TopItems
+    from torchls import Ratings, Recommender, TopItems
 
 _KEYS = "user", "items"
 
@@ -87,11 +87,20 @@ def _visitors(
         return ["basket"], [args.basket], args.values and [args.values]
     ratings = read(args.baskets_file, args)
     _lists.warn_of_unknown(model, "item", "items of the baskets", ratings.item_ids, "are ignored")
-    offsets, columns, values, _ = ratings.table.grouped("user")
-    lengths = offsets.diff().tolist()
-    items = [ratings.item_ids[own] for own in columns.split(lengths)]
-    return (
-        ratings.user_ids.tolist(),
-        items,
-        [*values.split(lengths)] if ratings.table.has_values else None,
-    )
+    return ratings.user_ids.tolist(), *_baskets(ratings, as_events=model.goal == "ranking")
+
+
+def _baskets(ratings: "Ratings", as_events: bool) -> tuple[list[Any], list[Any] | None]:
+    """Each user's items and values, by time and then as they came, since a blend reads the order.
+
+    A model of lists adds up repeats itself. Those that another rule has merged stay merged.
+    """
+    import numpy as np
+
+    table = ratings.table
+    columns = table.events() if as_events and table.sums_events else table.columns()
+    keys = [columns[name] for name in ("nanoseconds", "times", "user_rows") if name in columns]
+    ends = np.bincount(columns["user_rows"], minlength=ratings.num_users).cumsum()
+    places = np.split(np.lexsort(keys), ends[:-1])
+    items = [ratings.item_ids[columns["item_rows"][own]] for own in places]
+    return items, [columns["values"][own] for own in places] if table.has_values else None
