@@ -4,10 +4,13 @@ import argparse
 import statistics
 from pathlib import Path
 
+import numpy as np
 import scipy.sparse
 import torch
 
 import torchls
+
+_YEAR = 365 * 24 * 3600
 
 
 def parser(description: str, users: int, items: int, ratings: int, rank: int):
@@ -35,6 +38,12 @@ def set_up(args: argparse.Namespace) -> tuple[torchls.Ratings, torchls.Ratings]:
             torchls.data.prepare(part, path)
     print(f"{train}, rank {args.rank}, {args.threads} threads", flush=True)
     return train, test
+
+
+def timed_clicks(ratings: torchls.Ratings) -> torchls.Ratings:
+    """The same pairs without values, at random seconds of six years. Only their cost is real."""
+    times = np.random.default_rng(0).integers(30 * _YEAR, 36 * _YEAR, len(ratings), np.int32)
+    return torchls.Ratings(ratings.user_rows, ratings.item_rows, times=times)
 
 
 def as_csr(ratings: torchls.Ratings) -> scipy.sparse.csr_matrix:
