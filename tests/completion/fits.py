@@ -17,13 +17,16 @@ TRAINERS = {
     "full-batch": functools.partial(torchls.SGD, full_batch=True),
 }
 
-# With all that ImplicitALS can add, and without epochs.
+# With all that ImplicitALS can add, without epochs, and blended.
 CLICK_TRAINERS = {
     "implicit-rich": functools.partial(
         torchls.ImplicitALS, solver="cg", popularity=0.25, activity=0.1, neighbors=1.0
     ),
     "itemknn": functools.partial(torchls.ItemKNN, k=30),
     "ease": torchls.EASE,
+    "popular": torchls.Popular,
+    "blend": functools.partial(torchls.Blend, solver="cg"),
+    "blend-next": functools.partial(torchls.Blend, solver="cg", goal="next"),
 }
 
 PLACES = {

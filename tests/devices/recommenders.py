@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 import torch
 
-from torchls import ALS, EASE, SGD, Gibbs, ImplicitALS, ItemKNN, Ratings
+from torchls import ALS, EASE, SGD, Blend, Gibbs, ImplicitALS, ItemKNN, Popular, Ratings
 from torchls.data import synthetic_ratings
 
 TRAIN, VALID = synthetic_ratings(8, 7, 40).split(0.15, seed=0)
@@ -27,23 +27,33 @@ TRAINERS = {
     "descent": SGD(full_batch=True),
     "knn": ItemKNN(k=3),
     "ease": EASE(reg=2),
+    "popular": Popular(),
+    "blend": Blend(reg=1),
+    "blend with extras": Blend(reg=1, goal="next"),
 }
-MODELS = [*(name for name in TRAINERS if "extras" in name), "knn", "ease"]
+MODELS = [*(name for name in TRAINERS if "extras" in name), "knn", "ease", "popular"]
 
 _PLACES = np.arange(len(TRAIN))
 _WITH_EXTRAS = Ratings(
     TRAIN.user_rows, TRAIN.item_rows, TRAIN.values, _PLACES % 3 * 10**5, 1.0 + _PLACES % 2
 )
+_EVENTS = np.r_[_PLACES, _PLACES[::4]]
+_WITH_REPEATS = Ratings(
+    *(each[_EVENTS] for each in (TRAIN.user_rows, TRAIN.item_rows, TRAIN.values)),
+    times=np.arange(len(_EVENTS)) % 5 * 10**5,
+    weights=1.0 + _EVENTS % 2,
+)
 _FEATURES = {"item_features": (list(range(7)), torch.linspace(-1, 1, 14).view(7, 2).sin())}
 
 
 def fit(name, device, train=TRAIN, dtype=torch.float64, **arguments):
-    """The extras are times, weights and features."""
+    """The extras are times, weights and features, and for a blend repeats."""
     trainer = dataclasses.replace(TRAINERS[name], device=device, backend="torch", dtype=dtype)
     if hasattr(trainer, "rank"):
         trainer = dataclasses.replace(trainer, rank=3, epochs=2)
     if "extras" in name:
-        train, arguments = _WITH_EXTRAS, arguments | _FEATURES
+        train = _WITH_REPEATS if "blend" in name else _WITH_EXTRAS
+        arguments |= _FEATURES
     return trainer.fit(train, VALID, **arguments)
 
 

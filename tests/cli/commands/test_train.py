@@ -42,7 +42,7 @@ def test_it_fits_what_the_library_fits(torchls):
 def test_every_config_runs(torchls, config):
     Path("config.toml").write_bytes(config.read_bytes())
     settings = tomllib.loads(config.read_text())
-    rank = "" if config.stem in ("auto", "itemknn", "ease") else "--rank 4"
+    rank = "" if config.stem in ("auto", "itemknn", "ease", "popular") else "--rank 4"
     result = torchls(f"train --config config.toml {SMALL} {rank} --json").json()
     assert result["method"] == settings.get("method", "als")
     assert len(result["recommendations"][0]["items"]) > 0

@@ -11,11 +11,10 @@ import torch
 import torchls
 from tests.completion.fits import all_predictions, tables
 from tests.completion.untrained import triples
-from torchls import EASE, Auto, ImplicitALS, ItemKNN, Ratings
+from torchls import Auto, Blend, ImplicitALS, Ratings
 from torchls.completion.auto import for_ranking
 from torchls.completion.auto.scope import EFFORTS, Scope
 from torchls.completion.auto.search import Search
-from torchls.completion.auto.trials import Trials
 from torchls.completion.models.neighbors import Neighbors
 from torchls.completion.settings import as_flags
 from torchls.data import synthetic_ratings
@@ -55,19 +54,22 @@ def test_it_finds_the_groups_and_its_recipe_trains_the_same_model(tmp_path):
 
 def test_it_says_its_goal_and_its_choice_and_repeats_itself(capsys):
     model = dataclasses.replace(QUICK, progress=None).fit(clicks()[0])
-    assert capsys.readouterr().out.splitlines() == [
+    assert capsys.readouterr().out.splitlines()[:4] == [
         "Goal: ranking, since the data have no values.",
         f"Chose {fitted().recipe!r}",
         f"As flags: {as_flags(fitted().recipe)}",
+        f"0.0% of the {len(clicks()[0]):,} events are repeats.",
     ]
     assert lists(model) == lists(fitted())
 
 
-def test_repeated_rows_and_counts_give_one_model():
+def test_repeated_rows_and_counts_give_the_same_factors():
     users, items, _ = zip(*triples(clicks()[0]), strict=True)
     counts = np.random.default_rng(0).zipf(2, len(users)).clip(max=50)
     repeated = Ratings(np.repeat(users, counts), np.repeat(items, counts))
-    assert lists(QUICK.fit(repeated)) == lists(QUICK.fit(Ratings(users, items, counts)))
+    model = QUICK.fit(repeated)
+    counted = dataclasses.replace(model.recipe, device="cpu").fit(Ratings(users, items, counts))
+    torch.testing.assert_close(model.item_factors, counted.item_factors)
 
 
 class Stop(Exception):
@@ -81,27 +83,32 @@ def judged(monkeypatch):
     class Calls(list):
         most = None
 
-    calls, judge = Calls(), Trials.evaluate
+    calls = Calls()
 
-    def counted(self, trainer, train, valid):
-        if len(calls) == calls.most:
-            raise Stop
-        calls.append((trainer, train, valid))
-        return judge(self, trainer, train, valid)
+    def counting(goal, splits, judge, *others):
+        def counted(trainer, train, valid):
+            if len(calls) == calls.most:
+                raise Stop
+            calls.append((trainer, train, valid))
+            return judge(trainer, train, valid)
 
-    monkeypatch.setattr(Trials, "evaluate", counted)
+        return Search(goal, splits, counted, *others)
+
+    monkeypatch.setattr("torchls.completion.auto.trainer.Search", counting)
     return calls
 
 
 def test_a_stopped_search_resumes_without_repeating_a_trial(judged, tmp_path):
     train, path = clicks()[0], tmp_path / "checkpoint"
-    judged.most = 8
+    QUICK.fit(train)
+    judged.most = sum(trainer == judged[0][0] for trainer, _, _ in judged)  # one trial's splits
+    judged.clear()
     with pytest.raises(Stop):
         QUICK.fit(train, checkpoint=path)
     judged.most = None
     assert lists(QUICK.fit(train, checkpoint=path)) == lists(fitted())
     trials = len(judged)
-    assert trials == EFFORTS["quick"].splits * len({trainer for trainer, _, _ in judged})
+    assert trials == len({(trainer, tuple(triples(valid))) for trainer, _, valid in judged})
     assert lists(QUICK.fit(train, checkpoint=path)) == lists(fitted())
     assert len(judged) == trials
     for other, difference in [
@@ -146,14 +153,14 @@ def test_a_plan_keeps_to_the_memory_when_larger_is_always_better(megabytes):
         return getattr(trainer, "rank", 100)
 
     search = Search("ranking", lambda: [(data, data)], judge)
-    for_ranking.choose(search, Scope(data, data, EFFORTS["thorough"], megabytes * 250_000))
-    ranks = [trainer.rank for trainer in tried if isinstance(trainer, ImplicitALS)]
+    scope = Scope(data, data, EFFORTS["thorough"], megabytes * 250_000)
+    ranks = [each.rank for each in (for_ranking.choose(search, scope, Blend()), *tried)]
     assert megabytes / 8 < 4e-6 * (users + items) * max(ranks) < megabytes / 2
 
 
 @pytest.mark.parametrize(("memory", "has_room"), [(200_000, False), (10**8, True)])
 def test_a_search_finds_links_only_where_they_fit_in_memory(memory, has_room, monkeypatch):
-    """The 90 items' links take 65 kB, and may have a quarter of the memory."""
+    """The 90 items' links take 65 kB of each kind, and may have a quarter of the memory."""
     monkeypatch.setattr("torchls.completion.auto.trainer.available_memory", lambda _: memory)
     with mock.patch.object(Neighbors, "learn", wraps=Neighbors.learn) as learn:
         model = QUICK.fit(clicks()[0])
@@ -169,25 +176,18 @@ def test_a_rank_far_above_the_number_of_items_gives_a_model(trainer):
     assert np.isfinite(scores).all() and scores[clicked].mean() > scores[~clicked].mean()
 
 
-@pytest.mark.parametrize("winner", [EASE, ItemKNN])
-def test_a_plan_chooses_another_kind_of_model_where_that_is_best(winner):
-    train = clicks()[0]
-    search = Search(
-        "ranking", lambda: [(train, train)], lambda each, *_: 1 + (type(each) is winner)
-    )
-    scope = Scope(train, train, EFFORTS["normal"], 10**9)
-    assert type(for_ranking.choose(search, scope)) is winner
-
-
-def test_a_gain_within_the_noise_does_not_displace_plain_settings():
-    train = clicks()[0]
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_blend_gets_the_strength_of_the_best_trial(sign):
+    train, alphas = clicks()[0], []
 
     def judge(trainer, train, valid):
-        return 1 + 0.03 * (getattr(trainer, "alpha", 0) > 2)
+        alphas.append(trainer.alpha)
+        return 1000 + sign * trainer.alpha
 
     search = Search("ranking", lambda: [(train, train)], judge)
     scope = Scope(train, train, EFFORTS["normal"], 10**9)
-    assert for_ranking.choose(search, scope) == ImplicitALS(rank=256)
+    chosen = for_ranking.choose(search, scope, Blend(goal="next"))
+    assert (chosen.goal, sign * chosen.alpha) == ("next", max(sign * each for each in alphas))
 
 
 @pytest.mark.parametrize("values", [None, [5, 3, 4]])

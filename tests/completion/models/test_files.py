@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 import torch
 
+from tests.completion.kinds import LOG
 from tests.completion.untrained import named_ratings, random_model
-from torchls import ALS, SGD, Gibbs, ImplicitALS, MatrixFactorization, Ratings, load
+from torchls import ALS, SGD, Blend, Gibbs, ImplicitALS, MatrixFactorization, Popular, Ratings, load
 from torchls._core.storage import read_tensors, write_tensors
 from torchls.errors import InputError, NonFiniteError, StoredFileError
 
@@ -19,6 +20,8 @@ MODELS = {
     "sgd": lambda: SGD(rank=3, epochs=2, biases=False, device="cpu").fit(RATINGS),
     "gibbs": lambda: Gibbs(rank=3, epochs=4, device="cpu").fit(RATINGS),
     "implicit": lambda: ImplicitALS(rank=3, epochs=2, device="cpu").fit(RATINGS),
+    "blend": lambda: Blend(rank=3, epochs=2, goal="next", device="cpu").fit(LOG),
+    "popular": lambda: Popular(half_life=0.1, device="cpu").fit(LOG),
     "float64": lambda: random_model(RATINGS, sparse=True),
     "no ratings": lambda: MatrixFactorization(5, 200, 2),
 }

@@ -30,7 +30,8 @@ def another(name):
     if not hasattr(trainer, "rank"):
         trainer = type(trainer)()
     else:
-        trainer = torchls.ImplicitALS(neighbors=9) if "implicit" in name else torchls.Gibbs()
+        is_implicit = isinstance(trainer, torchls.ImplicitALS)
+        trainer = torchls.ImplicitALS(neighbors=9) if is_implicit else torchls.Gibbs()
         trainer = dataclasses.replace(trainer, rank=3, epochs=1)
     users, items = pairs(TRAIN)
     ratings = Ratings([f"u{user}" for user in users], items[::-1], TRAIN.values)

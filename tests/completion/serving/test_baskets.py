@@ -8,7 +8,14 @@ import torch
 
 import torchls
 from tests.completion.fits import tables
-from tests.completion.kinds import OF_CLICKS, RATINGS, TRAINERS, assert_same_lists, trained
+from tests.completion.kinds import (
+    IN_ORDER,
+    OF_CLICKS,
+    RATINGS,
+    TRAINERS,
+    assert_same_lists,
+    trained,
+)
 from tests.completion.untrained import triples
 from torchls import Ratings, TopItems
 from torchls.errors import DataError, DataWarning, InputError, NonFiniteError
@@ -97,7 +104,7 @@ def test_bad_baskets_are_refused(baskets, values, error, message):
         trained("als").recommend_for(baskets, values)
 
 
-@pytest.mark.parametrize("kind", TRAINERS)
+@pytest.mark.parametrize("kind", [kind for kind in TRAINERS if kind not in IN_ORDER])
 def test_appending_equals_giving_all_ratings_and_undoes_a_loss(kind, tmp_path):
     model, earlier = trained(kind), dict(history("u3"))
     again, new = next(iter(earlier)), model.recommend("u3", 1).items[0][0]

@@ -7,6 +7,7 @@ import torch
 
 import torchls
 from tests.completion.kinds import (
+    BLENDS,
     OF_CLICKS,
     OF_FACTORS,
     RATINGS,
@@ -32,7 +33,7 @@ def test_contributions_add_up_to_the_score(kind):
     assert whole.score == pytest.approx(top.scores[0].item())
     assert whole.contributions.sum().item() + whole.baseline == pytest.approx(whole.score)
     if kind in OF_CLICKS:
-        assert whole.baseline == pytest.approx(0, abs=1e-9)
+        assert whole.baseline == pytest.approx(whole.scorers.get("trend", 0), abs=1e-9)
     assert model.explain("nobody", 100).items == model.explain("u1", "nothing").items == []
     with pytest.raises(InputError, match="one user and one item"):
         model.explain("u1", [100, 101])
@@ -123,7 +124,9 @@ def test_similar_users_are_the_nearest_others(kind):
     assert model.similar_users("u1", allowed=["u1", "u2", "u3"], excluded=["u3"]).items == [["u2"]]
 
 
-@pytest.mark.parametrize("kind", [kind for kind in OF_FACTORS if "neighbors" not in kind])
+@pytest.mark.parametrize(
+    "kind", [kind for kind in OF_FACTORS if "neighbors" not in kind and kind not in BLENDS]
+)
 def test_an_index_of_the_vectors_ranks_as_recommend_does(kind):
     faiss = pytest.importorskip("faiss")
     model, users, baskets = trained(kind), ["u1", "nobody", "u7"], [BASKET, {}]

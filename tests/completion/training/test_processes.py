@@ -16,6 +16,7 @@ import torch.distributed as dist
 import torchls
 from tests.completion.catalogue import EVERYTHING, catalogue
 from tests.completion.fits import CLICK_TRAINERS, TRAINERS, pairs, small_split, tables
+from tests.completion.kinds import LOG
 from tests.completion.training import processes
 from torchls.completion.training.half_step import HalfStep
 from torchls.completion.training.processes import Processes
@@ -28,7 +29,9 @@ SETTINGS = {"rank": 5, "epochs": 5, "dtype": torch.float64, "device": "cpu"}
 ON_CLICKS = {
     "turning": CLICK_TRAINERS["implicit-rich"](**SETTINGS | {"rank": 256, "epochs": 2}),
     "itemknn": torchls.ItemKNN(device="cpu"),
+    "popular": torchls.Popular(device="cpu"),
 }
+BLEND = torchls.Blend(**SETTINGS | {"epochs": 2})
 
 
 def free_port():
@@ -81,6 +84,7 @@ def fit_all(number, folder):
             model.save(folder / f"{method}-{case}-{number}")
     for method, trainer in ON_CLICKS.items():
         trainer.fit(train).save(folder / f"{method}-{number}")
+    BLEND.fit(LOG).save(folder / f"blend-{number}")
     for method in WITH_FEATURES:
         fit_with_features(method).save(folder / f"{method}-features-{number}")
 
@@ -112,6 +116,15 @@ def test_all_processes_end_with_the_model_of_clicks_that_one_would_train(fits, m
     alone = ON_CLICKS[method].fit(small_split()[0])
     for model in fits(method):
         torch.testing.assert_close(tables(model), tables(alone))
+
+
+def test_all_processes_end_with_one_blend_which_one_would_train(fits):
+    (first, *others), alone = fits("blend"), BLEND.fit(LOG)
+    for other in others:
+        torch.testing.assert_close(other.state_dict(), first.state_dict(), rtol=0, atol=0)
+    torch.testing.assert_close(tables(first), tables(alone))
+    found, expected = (each.predict(*pairs(LOG)) for each in (first, alone))
+    torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-3)  # the logit is in float32
 
 
 @pytest.mark.parametrize("method", WITH_FEATURES)
