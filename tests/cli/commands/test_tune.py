@@ -22,7 +22,7 @@ def test_tune_cross_validates_each_pair_of_rank_and_penalty(torchls):
 
 @pytest.mark.parametrize("method", [name for name in METHODS if name != "auto"])
 def test_the_flags_that_tune_prints_can_be_trained_with(torchls, method):
-    small = "" if method in ("itemknn", "ease") else "--rank 2 --epochs 3"
+    small = "" if method in ("itemknn", "ease", "popular") else "--rank 2 --epochs 3"
     out = torchls(f"tune all.csv --method {method} --folds 2 {small}").out
     flags = out.splitlines()[-1].removeprefix("Best: ")
     assert torchls(f"train all.csv {flags} --json").json()["method"] == method
