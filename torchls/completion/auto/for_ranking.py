@@ -14,7 +14,7 @@ _RANKS_ON_ANY_DATA = (64, 128, 512)
 
 _TRIAL_RANK = 128
 _BLEND_RANK = Blend.rank  # at which the penalties below hold
-_LINK_NUMBERS = 2 * 4 * 256  # for each item: four kinds of links, each with a column and a value
+_LINK_NUMBERS = 2 * 5 * 256  # for each item: five kinds of links, each with a column and a value
 # Small and dense data like light weights, and large and sparse data heavy ones.
 _STRENGTHS: tuple[dict[str, Any], ...] = (
     {"alpha": 2.0, "reg": 10.0, "reg_per_rating": 0.2, "popularity": 0.0, "activity": 0.0},
@@ -33,7 +33,7 @@ def choose(search: Search, scope: Scope, blend: Blend) -> Blend:
     blend = replace(blend, rank=rank, **trials[search.best(trials)])
     if rank > _BLEND_RANK:  # more dimensions need more of a penalty
         blend = replace(blend, reg=rounded(blend.reg * (rank / _BLEND_RANK) ** 0.25))
-    links = min(_LINK_NUMBERS, 8 * scope.whole.num_items) * scope.whole.num_items
+    links = min(_LINK_NUMBERS, 10 * scope.whole.num_items) * scope.whole.num_items
     return blend if 4 * links <= scope.numbers else replace(blend, neighbors=0.0)
 
 

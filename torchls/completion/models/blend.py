@@ -19,15 +19,16 @@ from torchls._core.forks import lazy
 from torchls._core.gram import gram
 from torchls._core.sides import Side
 from torchls._core.sparse_rows import SparseRows, identity_rows, sparse_product
+from torchls._core.tensors import sent_to
 from torchls.completion.models.component import Component, require
 from torchls.completion.models.factors import Factors
 from torchls.completion.models.fold_in import Transaction
 from torchls.completion.models.history import History
+from torchls.completion.models.low_rank_links import LowRankLinks
 from torchls.completion.models.neighbors import Neighbors
 from torchls.completion.models.profiles import Profiles, profiles_of
 from torchls.completion.models.queries import Queries, Users
 from torchls.completion.models.scorer import ItemLinks, Parts, Scorer, SparseLinks, pick_pairs
-from torchls.completion.models.transitions import TransitionFactors
 from torchls.completion.models.trend import Trend
 from torchls.completion.ranking.search import scores_at
 from torchls.kernels.dense import eigh
@@ -36,9 +37,14 @@ from torchls.kernels.top_k import DenseTerm, Scores
 Weights = dict[str, list[float]]  # for each scorer, one for each of its signals
 
 # Stored weights refer to these, so other values would need a new model format.
-_BAND_ENDS = (4, 16, 64)  # of the item factors' principal directions; the rest are one more band
-_IN_BAND = np.eye(len(_BAND_ENDS)).repeat(np.diff(_BAND_ENDS, prepend=0), axis=0)
+_BAND_WIDTHS = (4, 12, 48)  # in the item factors' principal directions; the rest are a last band
 _PRIOR_COUNTS = (0.3, 3.0)  # the trend's signals are log(1 + count / prior)
+
+
+def ridge_inverse(item_factors: Tensor) -> Tensor:
+    """(Q'Q + ridge I)^-1, which takes a sum of item factors Q to the user factor that fits it."""
+    spectrum, basis = eigh(gram(item_factors))
+    return basis / (spectrum + spectrum.median().clamp(min=1)) @ basis.T
 
 
 class Repeats(SparseLinks):
@@ -81,13 +87,10 @@ class BlendWeights(Component):
         decays: Sequence[float],
         half_lives: Sequence[float],
     ) -> Self:
-        spectrum, basis = eigh(gram(item_factors))
-        inverse_gram = None
-        if (
-            len(decays) > 1
-        ):  # taste is the factors' score for the latest items, so it needs an order
-            inverse_gram = basis / (spectrum + spectrum.median().clamp(min=1)) @ basis.T
-        directions = basis.flip(1)[:, : _BAND_ENDS[-1]]
+        basis = eigh(gram(item_factors))[1]
+        directions = basis.flip(1)[:, : sum(_BAND_WIDTHS)]
+        # Taste is the factors' score for the latest items, so it needs an order.
+        inverse_gram = ridge_inverse(item_factors) if len(decays) > 1 else None
         times = None if time_quantiles is None else torch.from_numpy(time_quantiles)
         profiles = {"decays": list(decays), "half_lives": list(half_lives)}
         return cls(directions, inverse_gram, times, **profiles, new={}, repeats={}).to(basis.device)
@@ -95,7 +98,7 @@ class BlendWeights(Component):
     def signal_counts(self, components: Mapping[str, Component]) -> dict[str, int]:
         """For each scorer of a model with these components."""
         decays = len(self.settings["decays"])
-        counts = {"factors": 2 * (len(_BAND_ENDS) + 1)}
+        counts = {"factors": len(_BAND_WIDTHS) + 1}
         if self.inverse_gram is not None:
             counts["taste"] = decays
         for name, component in components.items():
@@ -103,13 +106,13 @@ class BlendWeights(Component):
                 counts[name] = len(_PRIOR_COUNTS) * len(component.counts)
             elif isinstance(component, Repeats):
                 counts[name] = decays + 3 + len(self.settings["half_lives"])
-            elif isinstance(component, ItemLinks | TransitionFactors):
+            elif isinstance(component, ItemLinks | LowRankLinks):
                 counts[name] = decays + isinstance(component, Neighbors)
         return counts
 
     def check(self, num_users: int, num_items: int, rank: int) -> None:
         self._require_floats(
-            directions=(rank, min(rank, _BAND_ENDS[-1])), inverse_gram=(rank, rank)
+            directions=(rank, min(rank, sum(_BAND_WIDTHS))), inverse_gram=(rank, rank)
         )
         for decay in self.settings["decays"]:
             check_number("decay", decay, high=1)
@@ -198,22 +201,14 @@ class Blended(Scorer):
         return self.factors.solver.cache.get(("trend", *weights), counts, compute)
 
     def banded(self, weights: Sequence[float]) -> Factors:
-        """The factors' scorer, with two weights for each band of directions.
-
-        The second is for the user's factor at length 1 in that band, which is as strong for a short
-        history as for a long one.
-        """
+        """The factors' scorer, with a weight for each band of directions."""
+        *leading, rest = weights
         directions = self.blend.directions
-        in_band = directions.new_tensor(_IN_BAND[: directions.shape[1]])  # [directions, bands]
-        plain, unit = directions.new_tensor(weights).view(2, -1)
+        extra = np.repeat(leading, _BAND_WIDTHS)[: directions.shape[1]] - rest
+        scales = sent_to(directions, extra)
 
-        def stretch(vectors: Tensor, users: Tensor) -> Tensor:
-            leading = users @ directions
-            rest = users - leading @ directions.T
-            squares = torch.cat([leading.square() @ in_band, rest.square().sum(-1, True)], -1)
-            scales = plain + unit * (squares + 1e-4 * squares.sum(-1, True) + 1e-12).rsqrt()
-            extra = scales[..., :-1] @ in_band.T - scales[..., -1:]
-            return (vectors @ directions * extra) @ directions.T + scales[..., -1:] * vectors
+        def stretch(vectors: Tensor) -> Tensor:
+            return (vectors @ directions * scales) @ directions.T + rest * vectors
 
         return replace(self.factors, stretch=stretch)
 
@@ -221,7 +216,7 @@ class Blended(Scorer):
         """The scores that one scorer's links give to these items, with a weight for each entry."""
         if name == "taste":
             table = keys = self.factors.solver.tables["item"].factors
-        elif isinstance(scorer := self.components[name], TransitionFactors):
+        elif isinstance(scorer := self.components[name], LowRankLinks):
             table, keys = scorer.sources, scorer.targets
         else:
             return cast(ItemLinks, scorer).scores_of(items._replace(weights=weights))

@@ -18,7 +18,7 @@ from torchls.kernels.pairs import pair_products
 from torchls.kernels.top_k import DenseTerm, Scores
 
 
-def _unchanged(factors: Tensor, users: Tensor) -> Tensor:
+def _unchanged(factors: Tensor) -> Tensor:
     return factors
 
 
@@ -27,9 +27,7 @@ class Factors(Scorer):
     """It is no submodule, since its tables are the model's own parameters."""
 
     solver: RowSolver
-    stretch: Callable[[Tensor, Tensor], Tensor] = (
-        _unchanged  # a symmetric map between the two factors
-    )
+    stretch: Callable[[Tensor], Tensor] = _unchanged  # a symmetric map between the two factors
 
     def scores(self, queries: Queries) -> Scores:
         if isinstance(queries, Baskets):
@@ -42,7 +40,7 @@ class Factors(Scorer):
         keys, key_biases, *_ = self.solver.tables["item"]
         shape, dense = (
             (factors.shape[0], keys.shape[0]),
-            (DenseTerm(self.stretch(factors, factors), keys),),
+            (DenseTerm(self.stretch(factors), keys),),
         )
         return Scores(shape, dense, (), key_biases, biases, *self.solver.scaling)
 
@@ -61,7 +59,7 @@ class Factors(Scorer):
     def explain(self, user: int, interactions: SparseRows, item: int) -> Parts:
         users, items = self.solver.tables["user"], self.solver.tables["item"]
         key, (mean, scale) = (
-            self.stretch(items.factors[item], users.factors[user]),
+            self.stretch(items.factors[item]),
             self.solver.scaling,
         )
         total = users.factors[user] @ key

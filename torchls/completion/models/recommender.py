@@ -387,7 +387,8 @@ class Recommender(nn.Module):
 
         Args:
             users: One id, or many. An unknown user's vector finds the generally best items.
-            factors_only: Leave out a model's neighbour score, instead of refusing such a model.
+            factors_only: Leave out a model's links between items. Without it, such a model is
+                refused, or warned of if it is a blend.
         """
         with self._lock:
             return self._vectors(Users(self._find("user", users), self.interactions), factors_only)
@@ -560,7 +561,7 @@ class Recommender(nn.Module):
                 "a model without factors has no vectors; serve it with recommend, or train "
                 "ImplicitALS"
             )
-        return dense[0].keys if len(dense) == 1 else torch.cat([each.keys for each in dense], 1)
+        return dense[0].keys
 
     def _vectors(self, queries: Queries, factors_only: bool) -> Tensor:
         """An item's vector ends in its fallback score, and a query's in how much that counts."""
@@ -578,9 +579,8 @@ class Recommender(nn.Module):
                 if "blend" not in self._modules:
                     raise InputError(message)
                 warn(message)  # programs have relied on vectors from `Auto`
-            own = torch.cat([each.queries for each in scores.dense], 1)
             share = _slope(scores.key_biases, self._fallback_scores().like)
-            own = nn.functional.pad(own, (0, 1), value=share)
+            own = nn.functional.pad(scores.dense[0].queries, (0, 1), value=share)
             vectors[torch.from_numpy(known)] = own.to(vectors)
         return vectors
 

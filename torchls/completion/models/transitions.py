@@ -1,4 +1,4 @@
-"""What comes after what in users' histories, as sparse links and as factors."""
+"""What comes after what in users' histories."""
 
 from typing import Literal, NamedTuple, Self
 
@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torchls._core.sparse_rows import SparseRows, identity_rows, row_offsets, row_sums
 from torchls.completion.models import clicks
-from torchls.completion.models.component import Component, lengthened
 from torchls.completion.models.events import Events
 from torchls.completion.models.scorer import SparseLinks
 from torchls.data import Ratings
@@ -72,24 +71,6 @@ class Transitions(SparseLinks):
         own = clicks.inverse_power(outgoing, 0.5).numpy()
         links.values.numpy()[:] *= own.repeat(links.offsets.diff().numpy())
         return cls(*links[:3]).to(like.device)
-
-
-class TransitionFactors(Component):
-    """A low-rank F: item i links to item j by `sources[i] @ targets[j]`."""
-
-    sources: Tensor
-    targets: Tensor
-
-    def __init__(self, sources: Tensor, targets: Tensor) -> None:
-        super().__init__({"sources": sources, "targets": targets})
-
-    def check(self, num_users: int, num_items: int, rank: int) -> None:
-        shape = num_items, self.sources.shape[1]
-        self._require_floats(sources=shape, targets=shape)
-
-    def grow(self, num_users: int, num_items: int) -> None:
-        self.sources = lengthened(self.sources, num_items)
-        self.targets = lengthened(self.targets, num_items)
 
 
 def _latest(events: Events) -> np.ndarray | slice:

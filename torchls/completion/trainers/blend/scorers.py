@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from torchls.completion.models import MatrixFactorization, clicks
-from torchls.completion.models.blend import BlendWeights, Repeats, Weights
+from torchls.completion.models.blend import BlendWeights, Repeats, Weights, ridge_inverse
 from torchls.completion.models.component import Component
 from torchls.completion.models.factorization import blended_scorers
-from torchls.completion.models.neighbors import Neighbors, Rule
-from torchls.completion.models.transitions import Sequences, TransitionFactors, Transitions
+from torchls.completion.models.low_rank_links import LowRankLinks
+from torchls.completion.models.neighbors import Neighbors
+from torchls.completion.models.transitions import Sequences, Transitions
 from torchls.completion.models.trend import Trend, time_quantiles
 from torchls.completion.trainers.implicit import ImplicitALS
 from torchls.data import Ratings
@@ -25,7 +26,7 @@ _TRANSITIONS: dict[str, Any] = {  # the window and the direction
     "reverse_transitions": (_WINDOW, -1),
     "successors": (1, 1),
 }
-_COSINE = Rule(k=64, activity=0.0)
+_BROAD_ALS = ImplicitALS(rank=64, epochs=5, alpha=4, reg=20, reg_per_rating=0.3)
 _TRANSITION_ALS = ImplicitALS(
     epochs=5, alpha=24, reg=100, reg_per_rating=0.5, popularity=0.2, activity=0.2
 )
@@ -51,7 +52,6 @@ def add_scorers(
     scorers: dict[str, Component] = {"trend": Trend.learn(train, half_lives, like)}
     if lineup.has_links:
         scorers["root_neighbors"] = cast(Neighbors, model.neighbors).roots()
-        scorers["cosine_neighbors"] = Neighbors.learn(train, _COSINE, "auto", like)
     if is_ordered and lineup.has_links:
         sequences = Sequences.of(train)
         for name, (window, direction) in _TRANSITIONS.items():
@@ -60,6 +60,8 @@ def add_scorers(
             )
         if lineup.goal == "next":
             scorers["transition_factors"] = _factorized(sequences, like, shared)
+    if not is_ordered and lineup.has_links:
+        scorers["broad_taste"] = _broad_taste(train, like, shared)
     if lineup.has_repeats:
         scorers["repeats"] = Repeats.of(train.num_items, like)
     quantiles = time_quantiles(train) if lineup.uses_times else None
@@ -74,7 +76,14 @@ def add_scorers(
     blend.settings |= {"new": weights, "repeats": weights}
 
 
-def _factorized(sequences: Sequences, like: Tensor, shared: dict[str, Any]) -> TransitionFactors:
+def _broad_taste(train: Ratings, like: Tensor, shared: dict[str, Any]) -> LowRankLinks:
+    """From a second factorization, of low rank and with light weights."""
+    trainer = dataclasses.replace(_BROAD_ALS, rank=min(_BROAD_ALS.rank, like.shape[1]), **shared)
+    factors = trainer.fit(train).item_factors.detach().to(like)
+    return LowRankLinks(factors @ ridge_inverse(factors), factors)
+
+
+def _factorized(sequences: Sequences, like: Tensor, shared: dict[str, Any]) -> LowRankLinks:
     """Implicit ALS of F + F'/2 + diag(n)/2, with F as for `Transitions` and n the items' counts."""
     import scipy.sparse
 
@@ -85,7 +94,7 @@ def _factorized(sequences: Sequences, like: Tensor, shared: dict[str, Any]) -> T
     counts = paths.sources.offsets.diff().to(like.dtype).numpy()
     matrix = (matrix + matrix.T / 2 + scipy.sparse.diags(counts / 2)).tocsr()
     if not matrix.nnz:
-        return TransitionFactors(like.new_zeros(size, 1), like.new_zeros(size, 1))
+        return LowRankLinks(like.new_zeros(size, 1), like.new_zeros(size, 1))
     trainer = dataclasses.replace(_TRANSITION_ALS, rank=like.shape[1], **shared)
     model = trainer.fit(Ratings.from_sparse(matrix)).to(like.device)
-    return TransitionFactors(model.user_factors.detach(), model.item_factors.detach())
+    return LowRankLinks(model.user_factors.detach(), model.item_factors.detach())

@@ -92,7 +92,7 @@ class Blend(ImplicitALS):
 
     def _with_scorers(self, job: Job, lineup: Lineup) -> MatrixFactorization:
         model = super()._fit(job)
-        add_scorers(model, job.train, lineup, shared_settings(self))
+        add_scorers(model, job.train, lineup, shared_settings(self) | {"progress": False})
         return model
 
     def _validated(self, job: Job, lineup: Lineup) -> dict[str, Any]:
