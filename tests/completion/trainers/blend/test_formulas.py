@@ -139,10 +139,8 @@ def dense_parts(model, user, include_seen):
     parts = {}
     for name, weights in settings["repeats" if include_seen else "new"].items():
         if name == "factors":
-            bands = np.split(basis[:, ::-1], blend_module._BAND_ENDS, axis=1)
-            plain = [factors @ band @ band.T @ own for band in bands]
-            lengths = [(np.sum((own @ band) ** 2) + 1e-4 * own @ own) ** 0.5 for band in bands]
-            signals = np.array([*plain, *map(np.divide, plain, lengths)])
+            bands = np.split(basis[:, ::-1], np.cumsum(blend_module._BAND_WIDTHS), axis=1)
+            signals = np.array([factors @ band @ band.T @ own for band in bands])
         elif name == "trend":
             counts = np.array([trend(log, each) for each in model.trend.settings["half_lives"]])
             signals = np.vstack([np.log1p(counts / each) for each in blend_module._PRIOR_COUNTS])
