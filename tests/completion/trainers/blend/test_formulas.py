@@ -39,6 +39,8 @@ def trend(log, half_life):
 
 
 def links(scorer):
+    if hasattr(scorer, "targets"):
+        return (scorer.sources @ scorer.targets.T).numpy()
     parts = scorer.strengths.numpy(), scorer.columns.numpy(), scorer.bounds.numpy()
     return scipy.sparse.csr_array(parts, (ITEMS, ITEMS)).toarray()
 
@@ -147,9 +149,6 @@ def dense_parts(model, user, include_seen):
         elif name == "taste":
             ridge = max(spectrum[(len(spectrum) - 1) // 2], 1) * np.eye(model.rank)
             signals = table @ factors @ np.linalg.solve(factors.T @ factors + ridge, factors.T)
-        elif name == "transition_factors":
-            scorer = model.transition_factors
-            signals = table @ (scorer.sources @ scorer.targets.T).numpy()
         else:
             signals = table @ (np.eye(ITEMS) if name == "repeats" else links(getattr(model, name)))
         parts[name] = weights @ signals[: len(weights)]
