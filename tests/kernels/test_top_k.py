@@ -130,7 +130,7 @@ def test_a_ready_search_finds_what_top_k_does(backend):
         keys.mul_(2)  # it reads the table in place
         bias = None if scores.query_biases is None else scores.query_biases.numpy().data
         hidden, of_keys = [tuple(each) for each in limits.hidden], array("q", [0])
-        request = query.numpy().data, bias, list(scores.sparse), (3.0, 0.5), hidden, k
+        request = search.terms(query.numpy().data, bias, list(scores.sparse)), (3.0, 0.5), hidden, k
         expected = top_k(scores, Limits(limits.hidden, trained=limits.trained), min(k, 331))
         for values, best in (search(*request), search(*request, of_keys)):
             assert best == expected[1][expected[0] > -math.inf].tolist()

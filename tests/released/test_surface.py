@@ -10,6 +10,8 @@ from tests.released.surface import flags, public_objects, signatures
 
 HERE = Path(__file__).parent
 RELEASES = sorted(path.parent for path in HERE.glob("*/signatures.json"))
+# Released parameters whose default has changed on purpose. Each still takes its released value.
+NEW_DEFAULTS = {"keyword_only future=False": "keyword_only future=None"}
 
 
 def accepts_the_same_calls(now, released):
@@ -18,6 +20,7 @@ def accepts_the_same_calls(now, released):
 
     def is_kept(parameter):
         """It may have gained a default, or a position."""
+        parameter = NEW_DEFAULTS.get(parameter, parameter)
         spellings = {parameter, parameter.replace("keyword_only", "positional_or_keyword")}
         return any(each in spellings or each.partition("=")[0] in spellings for each in now)
 

@@ -32,7 +32,7 @@ def test_contributions_add_up_to_the_score(kind):
     assert (first.items, first.baseline) == (whole.items[:2], whole.baseline)
     assert whole.score == pytest.approx(top.scores[0].item())
     assert whole.contributions.sum().item() + whole.baseline == pytest.approx(whole.score)
-    if kind in OF_CLICKS:
+    if kind in OF_CLICKS and not hasattr(model, "blend"):
         assert whole.baseline == pytest.approx(whole.scorers.get("trend", 0), abs=1e-9)
     assert model.explain("nobody", 100).items == model.explain("u1", "nothing").items == []
     with pytest.raises(InputError, match="one user and one item"):

@@ -111,7 +111,8 @@ def use_file(contents):
 
 
 def use_trainer(trainer):
-    return [len(repr(trainer)), trainer.fit(ratings()).num_items]
+    # A stored Auto keeps its `future=False`, which shows now that it is not the default.
+    return [len(repr(trainer).replace(", future=False", "")), trainer.fit(ratings()).num_items]
 
 
 CASES = {

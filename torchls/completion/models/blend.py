@@ -21,6 +21,7 @@ from torchls._core.sides import Side
 from torchls._core.sparse_rows import SparseRows, identity_rows, sparse_product
 from torchls._core.tensors import sent_to
 from torchls.completion.models.component import Component, require
+from torchls.completion.models.events import Events
 from torchls.completion.models.factors import Factors
 from torchls.completion.models.fold_in import Transaction
 from torchls.completion.models.history import History
@@ -31,8 +32,9 @@ from torchls.completion.models.queries import Queries, Users
 from torchls.completion.models.scorer import ItemLinks, Parts, Scorer, SparseLinks, pick_pairs
 from torchls.completion.models.trend import Trend
 from torchls.completion.ranking.search import scores_at
-from torchls.kernels.dense import eigh
+from torchls.kernels.dense import eigh, one_thread
 from torchls.kernels.top_k import DenseTerm, Scores
+from torchls.solvers import lstsq
 
 Weights = dict[str, list[float]]  # for each scorer, one for each of its signals
 
@@ -40,11 +42,14 @@ Weights = dict[str, list[float]]  # for each scorer, one for each of its signals
 _BAND_WIDTHS = (4, 12, 48)  # in the item factors' principal directions; the rest are a last band
 _PRIOR_COUNTS = (0.3, 3.0)  # the trend's signals are log(1 + count / prior)
 
+_SAMPLED_ITEMS = 256  # that stand for the catalogue in an explanation
+
 
 def ridge_inverse(item_factors: Tensor) -> Tensor:
     """(Q'Q + ridge I)^-1, which takes a sum of item factors Q to the user factor that fits it."""
     spectrum, basis = eigh(gram(item_factors))
-    return basis / (spectrum + spectrum.median().clamp(min=1)) @ basis.T
+    with one_thread():
+        return basis / (spectrum + spectrum.median().clamp(min=1)) @ basis.T
 
 
 class Repeats(SparseLinks):
@@ -95,6 +100,18 @@ class BlendWeights(Component):
         profiles = {"decays": list(decays), "half_lives": list(half_lives)}
         return cls(directions, inverse_gram, times, **profiles, new={}, repeats={}).to(basis.device)
 
+    def profiles(self, events: Events, count: int) -> Profiles:
+        """Of `count` queries, which are the events' users."""
+        settings, times = self.settings, self.time_quantiles
+        quantiles = None if times is None else times.numpy(force=True)
+        return profiles_of(events, count, settings["decays"], settings["half_lives"], quantiles)
+
+    def band_scales(self, weights: Sequence[float]) -> tuple[Tensor, float]:
+        """What each of `directions` weighs beyond the last band, and that band's weight."""
+        *leading, rest = weights
+        extra = np.repeat(leading, _BAND_WIDTHS)[: self.directions.shape[1]] - rest
+        return sent_to(self.directions, extra), rest
+
     def signal_counts(self, components: Mapping[str, Component]) -> dict[str, int]:
         """For each scorer of a model with these components."""
         decays = len(self.settings["decays"])
@@ -124,10 +141,12 @@ class BlendWeights(Component):
 
     def check_among(self, components: Mapping[str, Component]) -> None:
         counts = self.signal_counts(components)
-        require(isinstance(components.get("trend"), Trend), "its blend has no trend")
         for weights in (self.settings["new"], self.settings["repeats"]):
             fits = all(np.shape(own) == (counts[name],) for name, own in weights.items())
-            require(fits and "factors" in weights, "its weights do not fit its scorers")
+            require(
+                fits and {"factors", "trend"} <= weights.keys(),
+                "its weights do not fit its scorers",
+            )
             require(
                 all(np.isfinite(own).all() for own in weights.values()),
                 "its weights are not finite",
@@ -170,13 +189,17 @@ class Blended(Scorer):
         parts = self.banded(weights.pop("factors")).explain(user, interactions, item)
         nothing = torch.zeros_like(interactions.values)
         parts["trend"] = float(self.trend(weights.pop("trend"))[item]), nothing
-        # Each of the user's items is scored as a basket of its own.
+        # Each of the user's items is scored as a basket of its own. What it adds to all items alike
+        # explains nothing, so that goes to the baseline.
+        trained = np.flatnonzero(self.factors.solver.history.trained_items)
+        keys = np.append(item, trained[:: len(trained) // _SAMPLED_ITEMS + 1])
+        keys, columns = np.unique(keys, return_inverse=True)
         places = torch.searchsorted(signals.profiles.pattern.columns, interactions.columns)
         singles = identity_rows(len(places), torch.float64)._replace(columns=interactions.columns)
         for name, own in weights.items():
             scores = self.linked(name, singles, signals.profiles.mixed(own)[places])
-            each = scores_at(scores, np.full((len(places), 1), item))[:, 0]
-            parts[name] = float(each.sum()), each
+            each = scores_at(scores, np.tile(keys, (len(places), 1)))[:, columns]
+            parts[name] = float(each[:, 0].sum()), each[:, 0] - each[:, 1:].mean(1)
         return parts
 
     def fold_in(
@@ -190,6 +213,24 @@ class Blended(Scorer):
     def num_items(self) -> int:
         return len(self.factors.solver.history.item_counts)
 
+    def projected(self, scores: Scores) -> Tensor:
+        """Queries [any, rank + 1] for the item factors with the fallback as their last column.
+
+        The other dense terms and the trend are fitted to those columns by least squares.
+        """
+        (queries, keys), *others = scores.dense
+
+        def compute() -> Tensor:
+            design = torch.column_stack([keys, self.fallback()])
+            targets = torch.column_stack(
+                [self.trend(self.weights["trend"]), *(k for _, k in others)]
+            )
+            return lstsq(design - design.mean(0), targets, rcond=1e-4).solution.to(keys)
+
+        fitted = self.factors.solver.cache.get("projection", keys, compute, self.blend)
+        rest = torch.column_stack([queries.new_ones(len(queries)), *(q for q, _ in others)])
+        return torch.nn.functional.pad(queries, (0, 1)) + rest @ fitted.T
+
     def trend(self, weights: Sequence[float]) -> Tensor:
         """Biases [items]. They are 0 for an item without users, which keeps it out of lists."""
         counts = self.components["trend"].counts
@@ -202,10 +243,7 @@ class Blended(Scorer):
 
     def banded(self, weights: Sequence[float]) -> Factors:
         """The factors' scorer, with a weight for each band of directions."""
-        *leading, rest = weights
-        directions = self.blend.directions
-        extra = np.repeat(leading, _BAND_WIDTHS)[: directions.shape[1]] - rest
-        scales = sent_to(directions, extra)
+        directions, (scales, rest) = self.blend.directions, self.blend.band_scales(weights)
 
         def stretch(vectors: Tensor) -> Tensor:
             return (vectors @ directions * scales) @ directions.T + rest * vectors
@@ -235,10 +273,7 @@ class Signals:
 
     @lazy
     def profiles(self) -> Profiles:
-        blend, times = self.scorers.blend, self.scorers.blend.time_quantiles
-        definition = blend.settings["decays"], blend.settings["half_lives"]
-        quantiles = None if times is None else times.numpy(force=True)
-        return profiles_of(self.queries.events(), len(self.queries.known), *definition, quantiles)
+        return self.scorers.blend.profiles(self.queries.events(), len(self.queries.known))
 
     def weighted(self, weights: Weights) -> Scores:
         return reduce(Scores.plus, (self._scores(name, own) for name, own in weights.items()))

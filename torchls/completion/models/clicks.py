@@ -1,5 +1,6 @@
 """Implicit feedback as a matrix X: a pair's weight if its value is positive, and 0 otherwise."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,11 @@ def positive(rows: SparseRows) -> SparseRows:
         return rows
     weights = 1.0 if rows.weights is None else rows.weights
     return rows._replace(weights=(rows.values > 0) * weights)
+
+
+def entries(columns: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Of X, for events or pairs with these columns."""
+    return (columns["values"] > 0) * columns.get("weights", 1.0)
 
 
 def as_sources(baskets: SparseRows, factor: float = 1.0) -> SparseRows:

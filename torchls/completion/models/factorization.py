@@ -24,14 +24,15 @@ from torchls.completion.models.factors import Factors
 from torchls.completion.models.features import SideFeatures
 from torchls.completion.models.history import History
 from torchls.completion.models.objective import Objective
-from torchls.completion.models.recommender import Device, Recommender
+from torchls.completion.models.recommender import LINKS_HAVE_NO_VECTORS, Device, Recommender
 from torchls.completion.models.row_solvers import BayesianSolver, ImplicitSolver, RowSolver
 from torchls.completion.models.scorer import ItemLinks, Scorer
 from torchls.completion.models.similarity import unit_factors
+from torchls.completion.models.single_blend import SingleBlend
 from torchls.completion.models.single_request import SingleRequest
 from torchls.completion.ranking.metrics import Goal
 from torchls.data import Ids, Ratings
-from torchls.data.internal import check_ratings, read_features
+from torchls.data.internal import check_ratings, read_features, warn
 from torchls.errors import DataError, InputError
 from torchls.kernels.rows import Unknowns
 from torchls.kernels.top_k import DenseTerm, Scores, ready_search
@@ -250,6 +251,13 @@ class MatrixFactorization(Recommender):
                 found += solver.time_effects.effects(users, items, times)
         return torch.addcmul(self.mean, self.scale, found)
 
+    def _as_vectors(self, scores: Scores, factors_only: bool) -> Tensor:
+        if "blend" not in self._modules:
+            return super()._as_vectors(scores, factors_only)
+        if scores.sparse and not factors_only:
+            warn(LINKS_HAVE_NO_VECTORS)  # and no error, as programs rely on vectors from `Auto`
+        return blended_scorers(self).projected(scores)
+
     def _clip(self, scores: Tensor) -> Tensor:
         return scores if self.objective.implicit else scores.clamp_(self.low, self.high)
 
@@ -266,8 +274,6 @@ class MatrixFactorization(Recommender):
     def _single_request(self, allowed: Any, excluded: Any) -> SingleRequest | None:
         """Its views keep the old tables alive, so no new table can have the same address."""
         check_threads()
-        if "blend" in self._modules:
-            return None
         is_flat = type(excluded) is list and set(map(type, excluded)) <= {int, str}
         if allowed is not None or not (excluded is None or is_flat):
             return None
@@ -280,13 +286,23 @@ class MatrixFactorization(Recommender):
         state = self.interactions, self.objective, self.item_ids, *self._modules.values(), layout
         prepared_for, single = self._cache.single_request or (None, None)
         if state != prepared_for:
-            solver, links, single = row_solver(self, self._cache), super()._scorers(), None
             is_plain = all(each.is_contiguous() and each.dtype == items.dtype for each in tables)
-            if is_plain and all(isinstance(each, ItemLinks) for each in links):
-                search = ready_search(*solver.tables["item"][:2], self.interactions.trained_items)
-                single = search and SingleRequest(search, solver, cast(Any, links), self.item_ids)
+            single = self._prepare_single_request() if is_plain else None
             self._cache.single_request = state, single
         return single
+
+    def _prepare_single_request(self) -> SingleRequest | None:
+        solver, links = row_solver(self, self._cache), super()._scorers()
+        if not (
+            search := ready_search(*solver.tables["item"][:2], self.interactions.trained_items)
+        ):
+            return None
+        if "blend" in self._modules:
+            scorers = [cast(Blended, self._scorers(each)[0]) for each in (False, True)]
+            return SingleBlend(search, scorers, self.item_ids)
+        if all(isinstance(each, ItemLinks) for each in links):
+            return SingleRequest(search, solver, cast(Any, links), self.item_ids)
+        return None
 
     # New rows.
 

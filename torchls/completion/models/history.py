@@ -127,6 +127,12 @@ class History:
         plain = self.ratings.events(users[~repeats], owners[~repeats])
         return plain + self.repeats.events(users[repeats], owners[repeats])
 
+    def events_of_user(self, user: int) -> Events:
+        """As `events` for one user, who becomes user 0, at the least cost."""
+        found = self.repeats.find(user)
+        table = self.repeats if found and found[0].lengths[found[1]] else self.ratings
+        return table.events(np.array([user]), np.zeros(1, np.int32))
+
     def events_of(self, side: Side, rows: np.ndarray) -> Events:
         """Those set aside too. For items that are not new, this reads the whole history."""
         if side == "user":

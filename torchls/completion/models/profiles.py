@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchls._core.sparse_rows import SparseRows
+from torchls.completion.models import clicks
 from torchls.completion.models.events import Events
 from torchls.completion.models.trend import ages
 
@@ -25,8 +26,16 @@ class Profiles(NamedTuple):
     An item whose values add up to 0 or less has only zeros.
     """
 
-    pattern: SparseRows
+    offsets: np.ndarray  # [queries + 1]
+    items: np.ndarray  # int32 [entries]
     table: np.ndarray  # [profiles, entries]
+
+    @property
+    def pattern(self) -> SparseRows:
+        """With values of 1."""
+        return SparseRows(
+            *map(torch.from_numpy, (self.offsets, self.items, np.ones(len(self.items))))
+        )
 
     def mixed(self, weights: Sequence[float]) -> Tensor:
         """The weighted sum of the first few profiles, for each entry."""
@@ -45,11 +54,12 @@ def profiles_of(
         events = events.in_order(by_time=time_quantiles is not None)
     pairs, entries = np.unique(events.pairs(), return_inverse=True)
     queries, users, values = pairs >> 32, events.rows("user"), events.columns["values"]
-    weights = (values > 0) * events.columns.get("weights", 1.0)
+    weights = clicks.entries(events.columns)
     weights *= (np.bincount(entries, values) > 0)[entries]
     counts = np.bincount(entries, weights)
     has = np.minimum(counts, 1)
-    steps_back = users.searchsorted(users, "right") - np.arange(1, len(users) + 1)
+    steps = (weights > 0).cumsum()
+    steps_back = steps[users.searchsorted(users, "right") - 1] - steps
     table = []
     for decay in decays:
         profile = has if decay == 1 else np.bincount(entries, weights * decay**steps_back)
@@ -61,5 +71,4 @@ def profiles_of(
         decayed = (weights * np.exp2(age / -half_life) for half_life in half_lives)
         table += [np.log1p(np.bincount(entries, each)) for each in decayed]
     offsets = queries.searchsorted(np.arange(count + 1))
-    pattern = offsets, pairs.astype(np.int32), np.ones(len(pairs))
-    return Profiles(SparseRows(*map(torch.from_numpy, pattern)), np.array(table))
+    return Profiles(offsets, pairs.astype(np.int32), np.array(table))

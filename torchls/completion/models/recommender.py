@@ -41,6 +41,10 @@ from torchls.kernels.top_k import Limits, Lists, Scores, SparseTerm, top_k
 
 Device = torch.device | str | int | None
 
+LINKS_HAVE_NO_VECTORS = (
+    "this model adds a neighbour score that no vector holds; pass factors_only=True to find "
+    "candidates, and rank them with recommend(allowed=candidates)"
+)
 _NUDGE = 1e-24  # is lost in rounding beside any real score
 
 
@@ -570,19 +574,14 @@ class Recommender(nn.Module):
         vectors[:, -1] = 1
         if known.any():
             scores = self._scores(queries.of(np.flatnonzero(known)))
-            if scores.sparse and not factors_only:
-                message = (
-                    "this model adds a neighbour score that no vector holds; pass "
-                    "factors_only=True to find candidates, and rank them with "
-                    "recommend(allowed=candidates)"
-                )
-                if "blend" not in self._modules:
-                    raise InputError(message)
-                warn(message)  # programs have relied on vectors from `Auto`
-            share = _slope(scores.key_biases, self._fallback_scores().like)
-            own = nn.functional.pad(scores.dense[0].queries, (0, 1), value=share)
-            vectors[torch.from_numpy(known)] = own.to(vectors)
+            vectors[torch.from_numpy(known)] = self._as_vectors(scores, factors_only).to(vectors)
         return vectors
+
+    def _as_vectors(self, scores: Scores, factors_only: bool) -> Tensor:
+        if scores.sparse and not factors_only:
+            raise InputError(LINKS_HAVE_NO_VECTORS)
+        last = float(scores.key_biases is not None)
+        return nn.functional.pad(scores.dense[0].queries, (0, 1), value=last)
 
     # From raw ids to rows.
 
@@ -818,11 +817,3 @@ class Recommender(nn.Module):
         with self._lock.writing():
             self._cache = Cache()
             return super()._apply(fn, recurse)
-
-
-def _slope(biases: Tensor | None, fallback: Tensor) -> float:
-    """The multiple of the fallback scores that is nearest to the biases, up to a constant."""
-    if biases is None or torch.equal(biases, fallback):
-        return float(biases is not None)
-    centered = fallback.cpu().double() - fallback.mean().item()
-    return float(centered @ biases.cpu().double()) / (float(centered @ centered) or 1)

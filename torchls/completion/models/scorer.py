@@ -120,6 +120,7 @@ def explanation(parts: Parts, items: Tensor, ids: Ids, k: int, dtype: torch.dtyp
     by_scorer = each.new_zeros(len(parts), len(own_items)).index_add_(1, places, each)
     contributions, order = by_scorer.sum(0).sort(descending=True, stable=True)
     names, shares = list(parts), {name: share for name, (share, _) in parts.items()}
+    leading = by_scorer.T[order[:k]] * contributions[:k, None].sign()
     score = sum(shares.values())
     return Explanation(
         items=ids[own_items[order[:k]]],
@@ -127,7 +128,7 @@ def explanation(parts: Parts, items: Tensor, ids: Ids, k: int, dtype: torch.dtyp
         score=score,
         baseline=score - sum(contributions.tolist()),
         scorers=dict(sorted(shares.items(), key=lambda entry: -entry[1])),
-        item_scorers=[names[int(column.argmax())] for column in by_scorer.T[order[:k]]],
+        item_scorers=[names[number] for number in leading.argmax(1).tolist()],
     )
 
 

@@ -75,17 +75,14 @@ class SingleRequest:
         seen = [(*segment.buffers, array("q", [row]))]
         if found := history.excluded.find(user):
             seen.append((*found[0].buffers, array("q", [found[1]])))
-        own, biases = slice(user, user + 1), self._user_biases
-        query = self._users[own], None if biases is None else biases[own]
-        terms = self._terms(history.rows(np.array([user]))) if self._links else ()
-        return self._top(query, terms, seen, request)
+        return self._top(self._user_terms(user, request), seen, request)
 
     def for_basket(
         self, items: list[Any], values: list[Any] | None, request: Request
     ) -> TopItems | None:
         if (basket := self._parsed(items, values)) is None:
             return None
-        terms = self._terms(_as_rows(basket)) if self._links else ()
+        links = self._terms(_as_rows(basket)) if self._links else ()
         seen, query = [(*basket[:2], _FIRST_ROW)], None
         if self._solves_directly:
             # The prepared solver holds a copy of the item table. Checking it takes a pass over the
@@ -94,27 +91,32 @@ class SingleRequest:
             scaling = self._mean[()], self._scale[()]
             with suppress(NonFiniteError):  # a stale copy may hold NaN
                 if query := self._solved(solve, basket):
-                    top = self._top(query, terms, seen, request, fingerprint)
+                    top = self._top(self._search.terms(*query, links), seen, request, fingerprint)
                     if state == (self._search.fingerprint(fingerprint), scaling):
                         return top
             if state != (now := (self._search.fingerprint(), scaling)):
                 self._row_solver = now, (solve := self._prepare_solver())
             query = self._solved(solve, basket)
         query = query or tuple(map(view, replace(self._solver).solve("user", _as_rows(basket))[:2]))
-        return self._top(query, terms, seen, request)
+        return self._top(self._search.terms(*query, links), seen, request)
+
+    def _user_terms(self, user: int, request: Request) -> dict[str, Any]:
+        own, biases = slice(user, user + 1), self._user_biases
+        links = self._terms(self._solver.history.rows(np.array([user]))) if self._links else ()
+        return self._search.terms(self._users[own], None if biases is None else biases[own], links)
 
     def _terms(self, interactions: SparseRows) -> list[SparseTerm]:
         return [each.term(interactions) for each in self._links]
 
     def _top(
-        self, query: Any, terms: Any, seen: list[Any], request: Request, fingerprint: Any = None
+        self, terms: dict[str, Any], seen: list[Any], request: Request, fingerprint: Any = None
     ) -> TopItems | None:
         hidden = [] if request.include_seen else seen
         if request.excluded:
             rows = find_rows(self._item_ids, request.excluded).astype(np.int32)  # -1 does no harm
             hidden = [*hidden, (array("q", [0, len(rows)]), rows, _FIRST_ROW)]
         scaling = self._mean[()], self._scale[()]
-        scores, rows = self._search(*query, terms, scaling, hidden, request.k, fingerprint)
+        scores, rows = self._search(terms, scaling, hidden, request.k, fingerprint)
         if not rows:
             return TopItems([[]], [torch.zeros(0, dtype=self._dtype, device="cpu")], request.users)
         if 0 in scores.tolist()[0]:  # such ties go by the trend

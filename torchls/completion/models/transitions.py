@@ -31,7 +31,7 @@ class Sequences(NamedTuple):
         events = Events(train.table.events())
         if len(events) > _MOST_EVENTS:
             events = events[_latest(events)]
-        events = events[events.columns["values"] > 0].in_order()
+        events = events[clicks.entries(events.columns) > 0].in_order()
         weights = events.columns.get("weights", np.ones(len(events), np.float32))
         return cls(events.rows("user"), events.rows("item"), weights, train.num_items)
 

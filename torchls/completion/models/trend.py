@@ -1,6 +1,6 @@
 """What is popular, of all time and lately: the scorer of `Popular`, and a part of every blend."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Self
 
 import numpy as np
@@ -42,9 +42,9 @@ class Trend(Component, Scorer):
         quantiles = time_quantiles(train) if half_lives else None
         counts = np.zeros((len(half_lives) + 1, train.num_items))
         for block in blocks(len(train)):
-            weights = pairs["weights"][block] if "weights" in pairs else 1.0
-            weights, items = weights * (pairs["values"][block] > 0), pairs["item_rows"][block]
-            age = 0 if quantiles is None else ages(quantiles, pairs["times"][block])
+            own = {name: column[block] for name, column in pairs.items()}
+            weights, items = clicks.entries(own), own["item_rows"]
+            age = 0 if quantiles is None else ages(quantiles, own["times"])
             for row, half_life in zip(counts, [*half_lives, None], strict=True):
                 decayed = weights if half_life is None else weights * np.exp2(age / -half_life)
                 row += np.bincount(items, decayed, len(row))
@@ -78,6 +78,9 @@ class Trend(Component, Scorer):
             check_number("half_life", half_life, positive=True)
         self._require_floats(counts=(len(half_lives) + 1, num_items))
         require(all_time is None and self.counts.min() >= 0, "its trend is impossible")
+
+    def check_among(self, components: Mapping[str, Component]) -> None:
+        require(len(components) == 1 or "blend" in components, "its blend has no weights")
 
     def grow(self, num_users: int, num_items: int) -> None:
         if more := num_items - self.counts.shape[1]:

@@ -43,11 +43,16 @@ class ReadySearch:
         self._arguments = viewed(_arguments(scores, Limits(trained=trained), self._code))
         self._tables = [_as_bytes(table) for table in (keys, key_biases) if table is not None]
 
+    def terms(
+        self, query: memoryview, bias: memoryview | None, sparse: Sequence[SparseTerm]
+    ) -> dict[str, Any]:
+        """Of a query [1, rank], as the kernel's arguments."""
+        links = _sparse_terms(sparse, self._code) if sparse else ()
+        return {"dense": ((query, self._keys),), "query_biases": bias, "sparse": links}
+
     def __call__(
         self,
-        query: memoryview,
-        bias: memoryview | None,
-        sparse: Sequence[SparseTerm],
+        terms: dict[str, Any],
         scaling: tuple[float, float],
         hidden: Sequence[tuple[Any, Any, Any]],
         k: int,
@@ -55,16 +60,13 @@ class ReadySearch:
     ) -> tuple[memoryview, list[int]]:
         """The scores [1, k], and the best keys, which are fewer than k if too few are left.
 
-        `query` is [1, rank], `scaling` is (shift, scale), and each of `hidden` has the buffers of
-        a `Lists`. `fingerprint` receives that of the keys, with no second pass over them.
+        `scaling` is (shift, scale), and each of `hidden` has the buffers of a `Lists`.
+        `fingerprint` receives that of the keys, with no second pass over them.
         """
-        arguments, k = self._arguments.copy(), min(k, self._num_keys)
-        arguments["dense"], arguments["query_biases"] = ((query, self._keys),), bias
+        arguments, k = self._arguments | terms, min(k, self._num_keys)
         arguments["hidden"] = tuple(hidden)
         arguments["shift"], arguments["scale"] = scaling
         arguments["fingerprint"] = fingerprint
-        if sparse:
-            arguments["sparse"] = _sparse_terms(sparse, self._code)
         values = arguments["values"] = new_row(self._code, k)
         best = arguments["best"] = new_row("q", k)
         arguments["threads"] = torch.get_num_threads()

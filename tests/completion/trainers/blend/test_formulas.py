@@ -114,7 +114,8 @@ def test_profiles_weigh_by_order_number_and_age():
     log, decays, half_lives = shop(), (0.0, 0.5, 1.0), (0.02, 0.4)
     columns = {"user_rows": log.users, "item_rows": log.items, "times": log.times}
     events = Events(columns | {"values": np.ones(len(log.users))})
-    pattern, table = profiles_of(events, 121, decays, half_lives, np.sort(log.times))
+    profiles = profiles_of(events, 121, decays, half_lives, np.sort(log.times))
+    pattern, table = profiles.pattern, profiles.table
     assert pattern.offsets[120] == pattern.offsets[121] == table.shape[1]
     for user in range(0, 120, 7):
         age = ages(np.sort(log.times[log.users == user]), log)

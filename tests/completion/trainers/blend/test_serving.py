@@ -35,7 +35,7 @@ def test_an_explanation_adds_up_and_names_its_scorers(name, include_seen):
     assert {"factors", "neighbors", "trend"} <= why.scorers.keys()
     assert ("repeats" in why.scorers) == include_seen
     assert ("transitions" in why.scorers) == (name != "timeless")
-    assert why.baseline == pytest.approx(why.scorers["trend"])
+    assert why.baseline + why.contributions.sum().item() == pytest.approx(why.score)
     assert sorted(why.items) == sorted(set(BASKET)) and len(why.item_scorers) == len(why.items)
 
 

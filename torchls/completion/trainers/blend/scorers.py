@@ -16,6 +16,7 @@ from torchls.completion.models.transitions import Sequences, Transitions
 from torchls.completion.models.trend import Trend, time_quantiles
 from torchls.completion.trainers.implicit import ImplicitALS
 from torchls.data import Ratings
+from torchls.kernels.dense import one_thread
 from torchls.kernels.neighbors import as_scipy, strongest_links
 
 _HALF_LIVES = (0.005, 0.02, 0.08, 0.32)  # as shares of the log's events
@@ -80,7 +81,8 @@ def _broad_taste(train: Ratings, like: Tensor, shared: dict[str, Any]) -> LowRan
     """From a second factorization, of low rank and with light weights."""
     trainer = dataclasses.replace(_BROAD_ALS, rank=min(_BROAD_ALS.rank, like.shape[1]), **shared)
     factors = trainer.fit(train).item_factors.detach().to(like)
-    return LowRankLinks(factors @ ridge_inverse(factors), factors)
+    with one_thread():
+        return LowRankLinks(factors @ ridge_inverse(factors), factors)
 
 
 def _factorized(sequences: Sequences, like: Tensor, shared: dict[str, Any]) -> LowRankLinks:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from torchls._core.tensors import take_known
+from torchls.completion.models import clicks
 from torchls.completion.training.sampling import Split
 from torchls.data import Ratings
 from torchls.data.internal import select_rows, split_events
@@ -77,7 +78,11 @@ def _splits(ratings: Ratings, kind: str, seed: int) -> list[Split]:
 
 
 def _usable(splits: list[Split]) -> list[Split]:
-    return [split for split in splits if all((part.values > 0).any() for part in split)]
+    return [split for split in splits if all(map(_has_clicks, split))]
+
+
+def _has_clicks(ratings: Ratings) -> bool:
+    return bool(clicks.entries(ratings.table.columns()).any())
 
 
 def _at_random(ratings: Ratings, seed: int) -> Iterator[Split]:

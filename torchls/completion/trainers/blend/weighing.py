@@ -12,6 +12,7 @@ from torchls.completion.models.queries import Users
 from torchls.completion.ranking.search import scores_at
 from torchls.completion.trainers.blend.logit import Choices, fit_logit
 from torchls.data import Ratings
+from torchls.kernels.dense import one_thread
 from torchls.kernels.top_k import Limits, top_k
 
 _OWN_CANDIDATES = 10  # of each scorer, for the rough blend
@@ -27,6 +28,7 @@ class Weighing:
         self._counts: dict[str, int] = {}
         self._include_seen, self._choices = include_seen, list[Choices]()
 
+    @one_thread()  # or the sums, and with them the weights, would depend on the threads
     def add(self, model: MatrixFactorization, valid: Ratings) -> None:
         """Learn from these events too, which the model was fitted without."""
         scorers, history = blended_scorers(model), model.interactions
@@ -65,6 +67,7 @@ class Weighing:
         top = best(self._rough or scorers.weights, _candidate_count(model.num_items))
         self._choices.append(choices([top, *(each[:, :1] for each in own)]))
 
+    @one_thread()
     def weights(self) -> Weights | None:
         """None if there are too few users to learn from."""
         return _learned(Choices.concat(self._choices), self._counts) if self._choices else None
@@ -77,6 +80,9 @@ def _candidate_count(num_items: int) -> int:
 def _learned(choices: Choices, counts: dict[str, int]) -> Weights | None:
     if (users := len(choices.signals)) < _FEWEST_USERS:
         return None
+    # A band of directions that the factors do not reach holds only rounding errors.
+    sizes = torch.linalg.vector_norm(choices.signals, dim=(0, 1)).split(list(counts.values()))
+    choices.signals.mul_(torch.cat([own > 1e-4 * own.max() for own in sizes]))
     parts = fit_logit(choices, _RIDGE + _RIDGE_USERS / users).split(list(counts.values()))
     return {name: part.tolist() for name, part in zip(counts, parts, strict=True)}
 
