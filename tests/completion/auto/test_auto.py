@@ -58,7 +58,7 @@ def test_it_says_its_goal_and_its_choice_and_repeats_itself(capsys):
         "Goal: ranking, since the data have no values.",
         f"Chose {fitted().recipe!r}",
         f"As flags: {as_flags(fitted().recipe)}",
-        f"0.0% of the {len(clicks()[0]):,} events are repeats.",
+        f"In the whole log, 0.0% of the {len(clicks()[0]):,} events are repeats.",
     ]
     assert lists(model) == lists(fitted())
 

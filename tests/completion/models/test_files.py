@@ -135,3 +135,20 @@ def test_format_3_always_loads():
     events = model.interactions.events_of("user", np.arange(2)).sorted_by("user").columns
     assert model.item_ids[events["item_rows"]] == ["tea", "jam", "tea", "tea", "oat", "jam"]
     assert events["times"].tolist() == [10, 20, 30, 10, 40, 60]
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("next", [{4: 1.2315, 13: 0.4275}, {4: 12.0034, 9: 11.8568}, {2: 1.1973, 5: 1.1706}]),
+        ("timeless", [{4: 1.0281, 13: 0.3131}, {9: 7.2956, 6: 7.2445}, {2: 0.9297, 0: 0.9101}]),
+    ],
+)
+def test_a_stored_blend_always_gives_the_same_lists(name, expected):
+    """Between them, the two files have every scorer."""
+    model = load(FIXTURES / f"model-3-blend-{name}.safetensors")
+    assert isinstance(model.recipe, Blend)
+    lists = [model.recommend(1, 2, include_seen=each) for each in (False, True)]
+    for top, scores in zip([*lists, model.recommend_for([[3, 1, 4]], k=2)], expected, strict=True):
+        assert top.items == [list(scores)]
+        assert top.scores[0].tolist() == pytest.approx(list(scores.values()), abs=2e-4)

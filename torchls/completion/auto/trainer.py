@@ -168,7 +168,9 @@ class Auto(Trainer[Recommender]):
 
     def _report(self, model: MatrixFactorization, job: Job) -> None:
         events, pairs = len(job.train.table.log()[0]), len(job.train)
-        self._say(f"{1 - pairs / events:.1%} of the {events:,} events are repeats.", job)
+        self._say(
+            f"In the whole log, {1 - pairs / events:.1%} of the {events:,} events are repeats.", job
+        )
         if validation := blended_scorers(model).blend.settings.get("validation"):
             source = f"validation, {SPLIT_LABELS[validation['split']]}"
             for line in report_lines(validation["new"], LIST_LENGTH, validation["repeats"], source):

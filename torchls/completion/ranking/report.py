@@ -92,5 +92,5 @@ def _list_table(found: Metrics, k: int) -> list[str]:
         others = "".join(f"  {found[prefix + name]:{len(each)}.4f}" for prefix, each in baselines)
         lines.append(f"  {f'{label}@{k}':{width}}  {own}{others}")
     if "coverage" in found:
-        lines.append(f"  catalogue coverage  {found['coverage']:.4f}")
+        lines.append(f"The catalogue coverage of these lists is {found['coverage']:.1%}.")
     return lines
