@@ -5,152 +5,31 @@ user's history, such as the latest items or all of them. Links are linear, so th
 weighted and added up first, and a request costs each scorer's work once.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Any, Self, cast
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchls._core.checks import check_number
 from torchls._core.forks import lazy
-from torchls._core.gram import gram
 from torchls._core.sides import Side
 from torchls._core.sparse_rows import SparseRows, identity_rows, sparse_product
-from torchls._core.tensors import sent_to
-from torchls.completion.models.component import Component, require
-from torchls.completion.models.events import Events
+from torchls.completion.models.blend_weights import PRIOR_COUNTS, BlendWeights, Weights
 from torchls.completion.models.factors import Factors
 from torchls.completion.models.fold_in import Transaction
 from torchls.completion.models.history import History
 from torchls.completion.models.low_rank_links import LowRankLinks
-from torchls.completion.models.neighbors import Neighbors
-from torchls.completion.models.profiles import Profiles, profiles_of
+from torchls.completion.models.profiles import Profiles
 from torchls.completion.models.queries import Queries, Users
-from torchls.completion.models.scorer import ItemLinks, Parts, Scorer, SparseLinks, pick_pairs
-from torchls.completion.models.trend import Trend
+from torchls.completion.models.scorer import ItemLinks, Parts, Scorer, pick_pairs
 from torchls.completion.ranking.search import scores_at
-from torchls.kernels.dense import eigh, one_thread
 from torchls.kernels.top_k import DenseTerm, Scores
 from torchls.solvers import lstsq
 
-Weights = dict[str, list[float]]  # for each scorer, one for each of its signals
-
-# Stored weights refer to these, so other values would need a new model format.
-_BAND_WIDTHS = (4, 12, 48)  # in the item factors' principal directions; the rest are a last band
-_PRIOR_COUNTS = (0.3, 3.0)  # the trend's signals are log(1 + count / prior)
-
 _SAMPLED_ITEMS = 256  # that stand for the catalogue in an explanation
-
-
-def ridge_inverse(item_factors: Tensor) -> Tensor:
-    """(Q'Q + ridge I)^-1, which takes a sum of item factors Q to the user factor that fits it."""
-    spectrum, basis = eigh(gram(item_factors))
-    with one_thread():
-        return basis / (spectrum + spectrum.median().clamp(min=1)) @ basis.T
-
-
-class Repeats(SparseLinks):
-    """Links each item to itself, so that the user's own items score."""
-
-    @classmethod
-    def of(cls, num_items: int, like: Tensor) -> Self:
-        return cls(*identity_rows(num_items, like.dtype)[:3]).to(like.device)
-
-    def grow(self, num_users: int, num_items: int) -> None:
-        if num_items > len(self.columns):
-            self.bounds, self.columns, self.strengths = self.of(num_items, self.strengths).buffers()
-
-
-class BlendWeights(Component):
-    """The settings `new` and `repeats` are the `Weights` without and with `include_seen`.
-
-    `decays` and `half_lives` define the profiles.
-    """
-
-    directions: Tensor  # [rank, any]: the leading eigenvectors of Q'Q, with Q the item factors
-    inverse_gram: Tensor | None  # [rank, rank]: of Q'Q with a ridge, if there is a taste scorer
-    time_quantiles: Tensor | None
-
-    def __init__(
-        self,
-        directions: Tensor,
-        inverse_gram: Tensor | None = None,
-        time_quantiles: Tensor | None = None,
-        **settings: Any,
-    ) -> None:
-        buffers = {"directions": directions, "inverse_gram": inverse_gram}
-        super().__init__(buffers | {"time_quantiles": time_quantiles}, **settings)
-
-    @classmethod
-    def unweighted(
-        cls,
-        item_factors: Tensor,
-        time_quantiles: np.ndarray | None,
-        decays: Sequence[float],
-        half_lives: Sequence[float],
-    ) -> Self:
-        basis = eigh(gram(item_factors))[1]
-        directions = basis.flip(1)[:, : sum(_BAND_WIDTHS)]
-        # Taste is the factors' score for the latest items, so it needs an order.
-        inverse_gram = ridge_inverse(item_factors) if len(decays) > 1 else None
-        times = None if time_quantiles is None else torch.from_numpy(time_quantiles)
-        profiles = {"decays": list(decays), "half_lives": list(half_lives)}
-        return cls(directions, inverse_gram, times, **profiles, new={}, repeats={}).to(basis.device)
-
-    def profiles(self, events: Events, count: int) -> Profiles:
-        """Of `count` queries, which are the events' users."""
-        settings, times = self.settings, self.time_quantiles
-        quantiles = None if times is None else times.numpy(force=True)
-        return profiles_of(events, count, settings["decays"], settings["half_lives"], quantiles)
-
-    def band_scales(self, weights: Sequence[float]) -> tuple[Tensor, float]:
-        """What each of `directions` weighs beyond the last band, and that band's weight."""
-        *leading, rest = weights
-        extra = np.repeat(leading, _BAND_WIDTHS)[: self.directions.shape[1]] - rest
-        return sent_to(self.directions, extra), rest
-
-    def signal_counts(self, components: Mapping[str, Component]) -> dict[str, int]:
-        """For each scorer of a model with these components."""
-        decays = len(self.settings["decays"])
-        counts = {"factors": len(_BAND_WIDTHS) + 1}
-        if self.inverse_gram is not None:
-            counts["taste"] = decays
-        for name, component in components.items():
-            if isinstance(component, Trend):
-                counts[name] = len(_PRIOR_COUNTS) * len(component.counts)
-            elif isinstance(component, Repeats):
-                counts[name] = decays + 3 + len(self.settings["half_lives"])
-            elif isinstance(component, ItemLinks | LowRankLinks):
-                counts[name] = decays + isinstance(component, Neighbors)
-        return counts
-
-    def check(self, num_users: int, num_items: int, rank: int) -> None:
-        self._require_floats(
-            directions=(rank, min(rank, sum(_BAND_WIDTHS))), inverse_gram=(rank, rank)
-        )
-        for decay in self.settings["decays"]:
-            check_number("decay", decay, high=1)
-        for half_life in self.settings["half_lives"]:
-            check_number("half_life", half_life, positive=True)
-        times = self.time_quantiles
-        if times is not None or self.settings["half_lives"]:
-            require(times is not None and times.dim() == 1 and len(times) > 0, "it lacks its times")
-
-    def check_among(self, components: Mapping[str, Component]) -> None:
-        counts = self.signal_counts(components)
-        for weights in (self.settings["new"], self.settings["repeats"]):
-            fits = all(np.shape(own) == (counts[name],) for name, own in weights.items())
-            require(
-                fits and {"factors", "trend"} <= weights.keys(),
-                "its weights do not fit its scorers",
-            )
-            require(
-                all(np.isfinite(own).all() for own in weights.values()),
-                "its weights are not finite",
-            )
 
 
 @dataclass(frozen=True)
@@ -206,7 +85,7 @@ class Blended(Scorer):
         self, side: Side, indices: Tensor, rows: SparseRows, history: History, change: Transaction
     ) -> None:
         for scorer in (self.factors, *self.components.values()):
-            if isinstance(scorer, Scorer):
+            if isinstance(scorer, Scorer | LowRankLinks):
                 scorer.fold_in(side, indices, rows, history, change)
 
     @property
@@ -222,13 +101,14 @@ class Blended(Scorer):
 
         def compute() -> Tensor:
             design = torch.column_stack([keys, self.fallback()])
-            targets = torch.column_stack(
-                [self.trend(self.weights["trend"]), *(k for _, k in others)]
-            )
+            biases = self.trend(self.weights["trend"])
+            targets = torch.column_stack([biases, *(term.keys for term in others)])
             return lstsq(design - design.mean(0), targets, rcond=1e-4).solution.to(keys)
 
         fitted = self.factors.solver.cache.get("projection", keys, compute, self.blend)
-        rest = torch.column_stack([queries.new_ones(len(queries)), *(q for q, _ in others)])
+        rest = torch.column_stack(
+            [queries.new_ones(len(queries)), *(term.queries for term in others)]
+        )
         return torch.nn.functional.pad(queries, (0, 1)) + rest @ fitted.T
 
     def trend(self, weights: Sequence[float]) -> Tensor:
@@ -236,7 +116,7 @@ class Blended(Scorer):
         counts = self.components["trend"].counts
 
         def compute() -> Tensor:
-            signals = torch.cat([(counts / prior).log1p() for prior in _PRIOR_COUNTS])
+            signals = torch.cat([(counts / prior).log1p() for prior in PRIOR_COUNTS])
             return (signals * signals.new_tensor(weights)[:, None]).sum(0)
 
         return self.factors.solver.cache.get(("trend", *weights), counts, compute)

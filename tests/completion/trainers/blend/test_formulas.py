@@ -12,7 +12,7 @@ from tests.completion.logs import ITEMS, shop
 from tests.completion.trainers.blend.fits import BLENDS, blend
 from torchls import Popular, Ratings
 from torchls._core.sparse_rows import SparseRows
-from torchls.completion.models import blend as blend_module
+from torchls.completion.models import blend_weights
 from torchls.completion.models.events import Events
 from torchls.completion.models.profiles import profiles_of
 from torchls.completion.models.transitions import Sequences, Transitions
@@ -114,8 +114,8 @@ def test_profiles_weigh_by_order_number_and_age():
     log, decays, half_lives = shop(), (0.0, 0.5, 1.0), (0.02, 0.4)
     columns = {"user_rows": log.users, "item_rows": log.items, "times": log.times}
     events = Events(columns | {"values": np.ones(len(log.users))})
-    profiles = profiles_of(events, 121, decays, half_lives, np.sort(log.times))
-    pattern, table = profiles.pattern, profiles.table
+    found = profiles_of(events, 121, decays, half_lives, np.sort(log.times))
+    pattern, table = found.pattern, found.table
     assert pattern.offsets[120] == pattern.offsets[121] == table.shape[1]
     for user in range(0, 120, 7):
         age = ages(np.sort(log.times[log.users == user]), log)
@@ -142,11 +142,11 @@ def dense_parts(model, user, include_seen):
     parts = {}
     for name, weights in settings["repeats" if include_seen else "new"].items():
         if name == "factors":
-            bands = np.split(basis[:, ::-1], np.cumsum(blend_module._BAND_WIDTHS), axis=1)
+            bands = np.split(basis[:, ::-1], np.cumsum(blend_weights._BAND_WIDTHS), axis=1)
             signals = np.array([factors @ band @ band.T @ own for band in bands])
         elif name == "trend":
             counts = np.array([trend(log, each) for each in model.trend.settings["half_lives"]])
-            signals = np.vstack([np.log1p(counts / each) for each in blend_module._PRIOR_COUNTS])
+            signals = np.vstack([np.log1p(counts / each) for each in blend_weights.PRIOR_COUNTS])
         elif name == "taste":
             ridge = max(spectrum[(len(spectrum) - 1) // 2], 1) * np.eye(model.rank)
             signals = table @ factors @ np.linalg.solve(factors.T @ factors + ridge, factors.T)

@@ -212,3 +212,15 @@ def test_a_file_with_a_right_checksum_and_wrong_contents_is_refused(damage, tmp_
     write_tensors(path, "model", version, tensors, info)
     with pytest.raises(StoredFileError, match="consistent"):
         torchls.load(path)
+
+
+@pytest.mark.parametrize(
+    ("name", "scorer"), [("timeless", "broad_taste"), ("next", "transition_factors")]
+)
+def test_a_new_item_gets_the_mean_low_rank_links_of_its_users_items(name, scorer):
+    model = blend(name)
+    before = getattr(model, scorer).targets.clone()
+    model.fold_in(Ratings([0, 1], [ITEMS, ITEMS]))
+    others = [*set(shop().items_of(0)), *set(shop().items_of(1))]
+    expected = torch.cat([before, before[others].mean(0, keepdim=True)])
+    torch.testing.assert_close(getattr(model, scorer).targets, expected)

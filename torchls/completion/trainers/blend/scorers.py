@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from torchls.completion.models import MatrixFactorization, clicks
-from torchls.completion.models.blend import BlendWeights, Repeats, Weights, ridge_inverse
+from torchls.completion.models.blend_weights import BlendWeights, Weights, ridge_inverse
 from torchls.completion.models.component import Component
 from torchls.completion.models.factorization import blended_scorers
 from torchls.completion.models.low_rank_links import LowRankLinks
 from torchls.completion.models.neighbors import Neighbors
+from torchls.completion.models.repeats import Repeats
 from torchls.completion.models.transitions import Sequences, Transitions
 from torchls.completion.models.trend import Trend, time_quantiles
 from torchls.completion.trainers.implicit import ImplicitALS

@@ -6,7 +6,8 @@ import numpy as np
 import torch
 
 from torchls.completion.models import MatrixFactorization
-from torchls.completion.models.blend import Signals, Weights
+from torchls.completion.models.blend import Signals
+from torchls.completion.models.blend_weights import Weights
 from torchls.completion.models.factorization import blended_scorers
 from torchls.completion.models.queries import Users
 from torchls.completion.ranking.search import scores_at
@@ -80,9 +81,9 @@ def _candidate_count(num_items: int) -> int:
 def _learned(choices: Choices, counts: dict[str, int]) -> Weights | None:
     if (users := len(choices.signals)) < _FEWEST_USERS:
         return None
-    # A band of directions that the factors do not reach holds only rounding errors.
+    # A band that the penalty has all but erased holds only noise, and would get a huge weight.
     sizes = torch.linalg.vector_norm(choices.signals, dim=(0, 1)).split(list(counts.values()))
-    choices.signals.mul_(torch.cat([own > 1e-4 * own.max() for own in sizes]))
+    choices.signals.mul_(torch.cat([own > 0.01 * own.max() for own in sizes]))
     parts = fit_logit(choices, _RIDGE + _RIDGE_USERS / users).split(list(counts.values()))
     return {name: part.tolist() for name, part in zip(counts, parts, strict=True)}
 
