@@ -5,6 +5,7 @@ from typing import Any
 
 from torchls.completion.auto.scope import Scope
 from torchls.completion.auto.search import Search, rounded
+from torchls.completion.models.neighbors import Rule
 from torchls.completion.trainers import Blend, ImplicitALS
 from torchls.data import Ratings
 
@@ -14,7 +15,7 @@ _RANKS_ON_ANY_DATA = (64, 128, 512)
 
 _TRIAL_RANK = 128
 _BLEND_RANK = Blend.rank  # at which the penalties below hold
-_LINK_NUMBERS = 2 * 5 * 256  # for each item: five kinds of links, each with a column and a value
+_LINK_KINDS = 5  # at most, in one blend
 # Small and dense data like light weights, and large and sparse data heavy ones.
 _STRENGTHS: tuple[dict[str, Any], ...] = (
     {"alpha": 2.0, "reg": 10.0, "reg_per_rating": 0.2, "popularity": 0.0, "activity": 0.0},
@@ -33,8 +34,13 @@ def choose(search: Search, scope: Scope, blend: Blend) -> Blend:
     blend = replace(blend, rank=rank, **trials[search.best(trials)])
     if rank > _BLEND_RANK:  # more dimensions need more of a penalty
         blend = replace(blend, reg=rounded(blend.reg * (rank / _BLEND_RANK) ** 0.25))
-    links = min(_LINK_NUMBERS, 10 * scope.whole.num_items) * scope.whole.num_items
-    return blend if 4 * links <= scope.numbers else replace(blend, neighbors=0.0)
+    return blend if _has_room_for_links(scope) else replace(blend, neighbors=0.0)
+
+
+def _has_room_for_links(scope: Scope) -> bool:
+    """A link is two numbers, and they may take a quarter of the memory."""
+    items = scope.whole.num_items
+    return 8 * _LINK_KINDS * min(Rule().k, items) * items <= scope.numbers
 
 
 def _highest_rank(scope: Scope, fits: int) -> int:

@@ -30,9 +30,8 @@ def baselines(history: History, include_seen: bool) -> dict[str, Baseline]:
 
 def _most_bought(history: History, queries: Queries) -> Scores:
     trend = torch.from_numpy(history.trend)
-    counts = profiles_of(queries.events(), len(queries.known), (), (), None)
-    own = SparseTerm(
-        counts.pattern._replace(values=counts.mixed([0, 0, 1])),
-        identity_rows(len(trend), trend.dtype),
-    )
+    profiles = profiles_of(queries.events(), len(queries.known), (), (), None)
+    log_counts = torch.from_numpy(profiles.table[-1])  # the last profile, as there is no half-life
+    identity = identity_rows(len(trend), trend.dtype)
+    own = SparseTerm(profiles.pattern._replace(values=log_counts), identity)
     return Scores((len(queries.known), len(trend)), sparse=(own,), key_biases=_TIE_BREAK * trend)

@@ -24,7 +24,7 @@ class LowRankLinks(Component):
         self, side: Side, indices: Tensor, rows: SparseRows, history: History, change: Transaction
     ) -> None:
         """A new item takes the mean of the rows of its users' other items."""
-        if side == "user":
+        if side == "user" or history.trained_items[indices.numpy()].all():
             return
         own, users = clicks.around_items(history, indices, rows)
         together = SparseRows.of((own @ users).multiply(history.trained_items).tocsr())

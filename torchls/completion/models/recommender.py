@@ -224,8 +224,8 @@ class Recommender(nn.Module):
         """The k items of the user's that add most to the score of `item`.
 
         For an implicit model, the contributions of all the user's items add up to the score. A
-        model of ratings leaves a baseline, as does a trend. An unknown user or item gets no
-        contributions.
+        model of ratings leaves a baseline, and so do `Blend` and `Popular`. An unknown user or
+        item gets no contributions.
 
         Args:
             user, item: One id each.

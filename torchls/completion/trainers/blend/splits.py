@@ -29,7 +29,7 @@ def uses_times(ratings: Ratings, future: bool | None) -> bool:
 
 
 def given_split(train: Ratings, valid: Ratings, seed: int) -> list[Split]:
-    """None if `valid` has nothing to find."""
+    """One split, or an empty list if `valid` has nothing to find."""
     return _usable([(train, _of_some_users(train, valid, _USERS["file"], seed))])
 
 
